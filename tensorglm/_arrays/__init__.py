@@ -1,0 +1,1 @@
+"""Where the arrays live, their bases, and the passes over them."""

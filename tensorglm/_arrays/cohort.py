@@ -1,0 +1,32 @@
+"""A cohort: one array per subject, reached only through functions run on blocks of subjects."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from tensorglm._types import Array, Shape
+
+# kernel(block, *columns): `block` is (b, *shape), read-only, finite and of any real dtype and
+# layout; each column is cut to the same b subjects. Kernels widen it a little at a time.
+Kernel = Callable[..., Array]
+
+
+class Cohort(ABC):
+    """Arrays in the coordinates that the fit works in. Subclasses differ in who runs the blocks."""
+
+    shape: Shape
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of subjects."""
+
+    @abstractmethod
+    def take(self, rows: Array) -> "Cohort":
+        """The subjects at these positions (any order, repeats allowed), without copying X."""
+
+    @abstractmethod
+    def map(self, kernel: Kernel, *columns: Array) -> Array:
+        """Stack the kernel's per-subject results, (b, ...) each, in the order of the subjects."""
+
+    @abstractmethod
+    def sum(self, kernel: Kernel, *columns: Array) -> Array:
+        """Add up the kernel's results, in an order that does not depend on the threads."""

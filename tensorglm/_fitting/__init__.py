@@ -1,0 +1,1 @@
+"""Solvers, starts, penalties, tuning and the search for ranks."""

@@ -1,0 +1,1 @@
+"""Labelling, summarising, plotting and saving."""

@@ -1,0 +1,148 @@
+"""Threads and progress bars, set once for a call and seen by every layer below it."""
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+import scipy.linalg  # noqa: F401  (loads scipy's own BLAS, so that the controller finds it)
+from threadpoolctl import ThreadpoolController
+
+from tensorglm.errors import InputError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_SECONDS_BEFORE_BAR = 2.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How work is run. It never changes the answer."""
+
+    n_jobs: int | None = None
+    progress: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.progress not in (True, False, "auto"):
+            raise InputError(f"progress={self.progress!r} must be True, False or 'auto'.")
+        if self.n_jobs is not None and (not hasattr(self.n_jobs, "__index__") or self.n_jobs == 0):
+            raise InputError(
+                f"n_jobs={self.n_jobs!r} must be a positive integer, or -1 for every core."
+            )
+
+    @property
+    def threads(self) -> int:
+        if self.n_jobs is None:
+            return _cores()
+        return self.n_jobs if self.n_jobs > 0 else max(1, _cores() + 1 + self.n_jobs)
+
+
+_settings: ContextVar[Settings | None] = ContextVar("settings", default=None)
+SERIAL = Settings(n_jobs=1, progress=False)
+
+
+def current() -> Settings:
+    return _settings.get() or Settings()
+
+
+@cache
+def _cores() -> int:
+    return int(joblib.cpu_count())
+
+
+class _SingleThreadedBlas:
+    """Holds BLAS to one thread while any call is running; the setting is process-wide."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._controller = self._controller or ThreadpoolController()
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+_single_threaded_blas = _SingleThreadedBlas()
+
+
+@contextmanager
+def running(settings: Settings | None = None) -> Iterator[None]:
+    """Run a block under `settings`. Our products are thin, so we thread them and BLAS does not."""
+    token = _settings.set(settings or current())
+    try:
+        with _single_threaded_blas:
+            yield
+    finally:
+        _settings.reset(token)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # A forked child inherits a pool without its threads, hence one pool for each process.
+    return ThreadPoolExecutor(threads, "tensorglm", initializer=_settings.set, initargs=(SERIAL,))
+
+
+def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Map on threads, in order. Few items are in flight, which bounds memory and Ctrl-C's wait."""
+    items = list(items)
+    threads = current().threads
+    if threads == 1 or len(items) == 1:
+        yield from map(function, items)
+        return
+    pending: deque[Future[R]] = deque()
+    pool = _pool(threads, os.getpid())
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) >= 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[..., Any]]:
+    """Yield `advance(count=1)`. Under "auto" a bar appears only for long work that is watched."""
+    wanted = current().progress
+    if not wanted or (wanted == "auto" and not _watched()):
+        yield lambda count=1: None
+        return
+    from tqdm.auto import tqdm
+
+    delay = _SECONDS_BEFORE_BAR if wanted == "auto" else 0
+    with tqdm(desc=label, total=total, delay=delay, leave=False) as bar:
+        yield bar.update
+
+
+@contextmanager
+def without_bars() -> Iterator[None]:
+    """Silence the inner steps of work that has a bar of its own."""
+    with running(Settings(current().n_jobs, progress=False)):
+        yield
