@@ -1,0 +1,63 @@
+"""A cohort in an ndarray or a memory map."""
+
+import numpy as np
+
+from tensorglm._arrays.blocks import (
+    BLOCK_BYTES,
+    WIDE_BLOCK_BYTES,
+    Block,
+    BlockCohort,
+    Rows,
+    as_slice,
+    cut_in_order,
+    sealed,
+)
+from tensorglm._arrays.cohort import Kernel
+from tensorglm._types import Array
+
+# Up to this size, one copy costs less than gathering and masking on every pass.
+_SMALL_BYTES = 2**24
+_WIDE_SUBJECTS = 64
+
+
+class MemoryCohort(BlockCohort):
+    """The subjects `array[rows]`, zero where `mask` is False. A large array is never copied."""
+
+    def __init__(self, array: Array, rows: Array | None = None, mask: Array | None = None) -> None:
+        array = np.asarray(array)
+        everyone = np.arange(len(array))
+        chosen = everyone if rows is None else everyone[rows]
+        super().__init__(array.shape[1:], array.dtype, chosen, mask)
+        span = slice(None) if rows is None else as_slice(chosen)
+        n_bytes = len(chosen) * self.subject_bytes
+        self._views = isinstance(span, slice) and mask is None
+        if self._views or n_bytes <= _SMALL_BYTES:
+            array = sealed(array[span], mask)
+            self.rows, self.mask, self._views = np.arange(len(array)), None, True
+        self.array = array
+        self._single = self._views and n_bytes <= BLOCK_BYTES
+
+    def take(self, rows: Array) -> "MemoryCohort":
+        return MemoryCohort(self.array, self.rows[rows if len(rows) else slice(0)], self.mask)
+
+    def masked(self, mask: Array | None) -> "MemoryCohort":
+        return self if mask is None else MemoryCohort(self.array, self.rows, mask)
+
+    def map(self, kernel: Kernel, *columns: Array) -> Array:
+        return kernel(self.array, *columns) if self._single else super().map(kernel, *columns)
+
+    def sum(self, kernel: Kernel, *columns: Array) -> Array:
+        return kernel(self.array, *columns) if self._single else super().sum(kernel, *columns)
+
+    def _cut(self, wide: bool) -> list[Block]:
+        size = BLOCK_BYTES // self.subject_bytes
+        if wide:
+            affordable = _WIDE_SUBJECTS if self._views else WIDE_BLOCK_BYTES // self.subject_bytes
+            size = max(size, min(_WIDE_SUBJECTS, affordable))
+        return cut_in_order(self.rows, size)
+
+    def _read(self, rows: Rows) -> Array:
+        return self.array[rows]
+
+    def _copied_bytes(self, plan: list[Block]) -> int:
+        return 0 if self._views else super()._copied_bytes(plan)
