@@ -1,6 +1,5 @@
 """What all cohorts share: they cut their subjects into blocks and run a function on each."""
 
-import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -29,6 +28,8 @@ class BlockCohort(Cohort):
 
     # Whether the subjects can be read again on every pass, and so need not be held in memory.
     rereadable = True
+    # Whether the blocks may be run in another process.
+    remote = False
 
     def __init__(self, shape: Shape, dtype: Any, rows: Array, mask: Array | None = None) -> None:
         self.shape = tuple(shape)
@@ -64,8 +65,8 @@ class BlockCohort(Cohort):
         return self
 
     def _but(self, **changes: Any) -> Self:
-        other = copy.copy(self)
-        vars(other).update(changes, _plans={})
+        other = object.__new__(type(self))
+        vars(other).update(vars(self) | changes, _plans={})
         return other
 
     def map(self, kernel: Kernel, *columns: Array) -> Array:
@@ -163,6 +164,11 @@ def as_index(rows: Any) -> Array:
     """Positions or a boolean selection, as an array that can index even when it is empty."""
     rows = np.asarray(rows)
     return rows if rows.size else rows.astype(np.intp)
+
+
+def first_voxel(array: Array) -> Array:
+    """Each subject's first value."""
+    return np.moveaxis(array, 0, -1)[(0,) * (array.ndim - 1)]
 
 
 def count_rows(rows: Rows) -> int:

@@ -1,0 +1,73 @@
+"""Reading plain and compressed files, noticing when they are cut short or corrupt."""
+
+import bz2
+import gzip
+import os
+import zlib
+from typing import Any
+
+_PIECE = 2**24
+# Some formats put a little text after the data.
+_FOOTER = 2**20
+
+
+def _gzipped(path: str) -> bool:
+    return path.lower().endswith((".gz", ".mgz"))
+
+
+def is_compressed(path: str) -> bool:
+    return _gzipped(path) or path.lower().endswith(".bz2")
+
+
+def open_stream(path: str) -> Any:
+    """The file's content, decompressed as it is read."""
+    if _gzipped(path):
+        return gzip.open(path)
+    return bz2.open(path) if is_compressed(path) else open(path, "rb")
+
+
+def read_exactly(stream: Any, count: int) -> bytes:
+    content = stream.read(count)
+    if len(content) < count:
+        raise EOFError
+    return bytes(content)
+
+
+def drain(stream: Any) -> None:
+    """Read to the end, which is where the checksum is."""
+    while stream.read(_PIECE):
+        pass
+
+
+def check_length(path: str, needed: int) -> None:
+    """Raise EOFError if the content is shorter than `needed`, without reading a sound file."""
+    if not is_compressed(path):
+        if os.path.getsize(path) < needed:
+            raise EOFError
+    elif _gzipped(path):
+        with open(path, "rb") as file:
+            file.seek(-4, os.SEEK_END)
+            stated = int.from_bytes(file.read(4), "little")
+        # gzip ends with the length modulo 2**32. It is wrong in a file that was cut short, but
+        # also in a sound one made of several members.
+        if (stated - needed) % 2**32 > _FOOTER:
+            with open_stream(path) as stream:
+                drain(stream)
+                if stream.tell() < needed:
+                    raise EOFError
+
+
+def read_start(path: str, count: int) -> bytes:
+    """At least the first `count` bytes of the content, with the checksum verified."""
+    if _gzipped(path):
+        # One call to zlib holds no lock, so files really are read side by side.
+        inflater = zlib.decompressobj(wbits=31)
+        with open(path, "rb") as file:
+            content = inflater.decompress(file.read(), count + _FOOTER)
+        if inflater.eof and len(content) >= count:
+            return content
+    with open_stream(path) as stream:
+        content = read_exactly(stream, count)
+        if is_compressed(path):
+            drain(stream)
+    return content

@@ -1,0 +1,73 @@
+"""Reduce a cohort once, for use in many models."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tensorglm._arrays.downsized import Downsized
+from tensorglm._arrays.prepare import prepare, working_shape
+from tensorglm._arrays.source import as_source
+from tensorglm._limits import require_memory
+from tensorglm._runtime import Settings, running
+
+__all__ = ["Downsized", "downsize"]
+
+
+def downsize(
+    x: Any,
+    basis: Any,
+    *,
+    mask: Any = None,
+    progress: bool | str = "auto",
+    n_jobs: int | None = None,
+) -> Downsized:
+    """Read a cohort once and reduce it by a basis.
+
+    A model on the result equals the model with `basis=` on the originals, without reading them
+    again. A `pca` basis is learned here from all the subjects, so cross-validation on the result
+    cannot learn it afresh in each fold.
+
+    Parameters
+    ----------
+    x : array-like of shape (n, p_0, ..., p_D-1), or a column of arrays, images or paths
+        Anything that a tensor term accepts. Missing subjects stay missing.
+    basis : Basis or list
+        As a term's `basis=`.
+    mask : array of bool, image or path, optional
+        The voxels to use; the others count as zero.
+    progress : bool or "auto"
+        Whether to show a bar. "auto" shows one for long work in a terminal or notebook.
+    n_jobs : int, optional
+        The number of threads; by default, one for each core.
+
+    Returns
+    -------
+    Downsized
+        Of shape (n, q_0, ..., q_D-1). It can be indexed by rows and used as a term's `x`, and
+        estimates still map back to the original grid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorglm as tg
+    >>> scans = [np.ones((8, 12)), None, np.zeros((8, 12))]
+    >>> small = tg.downsize(scans, tg.wavelet("haar", (2, 3)))
+    >>> small.shape
+    (3, 2, 3)
+    >>> np.asarray(small)[:, 0, 0].round(6)
+    array([ 4., nan,  0.])
+    """
+    with running(Settings(n_jobs, progress)):
+        source = as_source(x, "x")
+        present = source.take(~source.missing)
+        shape = (len(source), *working_shape(present, basis))
+        require_memory(16 * math.prod(shape), f"A cohort of shape {shape}", "Use a smaller basis.")
+        prepared = prepare(present, basis, mask)
+        geometry, cohort = prepared.geometry, prepared.cohort
+        geometry.constant  # noqa: B018  (found now, so that the originals can be let go)
+        values = cohort.map(lambda block: block.astype(float, order="C"))
+    if len(present) < len(source):
+        values, known = np.full(shape, np.nan), values
+        values[~source.missing] = known
+    return Downsized(values, geometry, tuple(prepared.notes))
