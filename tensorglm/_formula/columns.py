@@ -1,0 +1,249 @@
+"""One variable of a study, in one form whichever library it came from."""
+
+import decimal
+import numbers
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tensorglm._types import Array
+from tensorglm.errors import InputError
+
+# Up to this many numerals written as text are taken for codes, such as those of sites.
+_FEW_CODES = 10
+_NUMERAL = re.compile(r"\s*[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
+
+
+class StrayTextError(InputError):
+    """A column of numbers holds some text: `values`, in the column named `column`."""
+
+    def __init__(self, message: str, column: str = "", values: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.column = column
+        self.values = list(values)
+
+
+@dataclass(frozen=True)
+class Column:
+    """Booleans, int64, float64 or objects, of shape (n,) or (n, k), and the rows that lack them.
+
+    `order` holds declared categories, and `fields` the names of a matrix's columns.
+    """
+
+    name: str
+    values: Array
+    missing: Array
+    order: list[Any] | None = None
+    fields: list[str] | None = None
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.order is not None or self.values.dtype == object
+
+    @property
+    def kind(self) -> list[Any] | str:
+        """The declared categories, or else "text" or "numbers"."""
+        return self.order or ("text" if self.is_categorical else "numbers")
+
+    def recast(self, kind: list[Any] | str, index: pd.Index) -> "Column":
+        """New values as the `kind` that the fit saw, so that comparisons mean the same."""
+        if not isinstance(kind, str):
+            codes = self.codes(kind)
+            rule = f"The model was fitted with the levels {listing(kind)}: recode it."
+            self.refuse(codes < 0, index, rule)
+            return replace(self, values=np.array(kind, dtype=object)[codes], order=kind)
+        column = self if self.order is None else as_column(self.values, self.name)
+        if kind == "numbers" and column.is_categorical:
+            column.numbers(index)
+        elif kind == "text" and not column.is_categorical:
+            rule = "It held text when the model was fitted: give the same levels, as text."
+            column.refuse(~column.missing, index, rule)
+        return column
+
+    def take(self, rows: Array) -> "Column":
+        return replace(self, values=self.values[rows], missing=self.missing[rows])
+
+    def for_transforms(self) -> Any:
+        """A copy, in the form that code in a formula expects."""
+        if self.values.ndim > 1:
+            return self.values.copy()
+        if self.order is not None:
+            return pd.Series(pd.Categorical(self.values, self.order, ordered=True))
+        return pd.Series(self.values, copy=True)
+
+    def levels(self) -> list[Any]:
+        """The values that occur, in their declared order or else sorted."""
+        seen = set(self.values.tolist())
+        if self.order is not None:
+            return [level for level in self.order if level in seen]
+        return sorted(seen, key=lambda level: (isinstance(level, str), level))
+
+    def codes(self, levels: Sequence[Any]) -> Array:
+        """Each row's position in `levels`, or -1."""
+        position = {level: i for i, level in enumerate(levels)}
+        return np.array([position.get(value, -1) for value in self.values.tolist()], dtype=int)
+
+    def numbers(self, index: pd.Index) -> Array:
+        """The values as finite floats; `index` labels the rows in messages."""
+        if self.values.dtype == object:
+            text = np.array([isinstance(value, str) for value in self.values], dtype=bool)
+            if text.any():
+                self.refuse_stray_text(index)
+                self.refuse(text, index, "It must hold numbers, not text: convert or recode it.")
+        values = self.values.astype(float)
+        self.refuse(
+            ~np.isfinite(values), index, "Values must be finite: correct it, or make it missing."
+        )
+        return values
+
+    def refuse(self, bad: Array, index: pd.Index, rule: str) -> None:
+        """Raise an error that names the first bad value and its row, if there is one."""
+        if bad.any():
+            first = tuple(np.argwhere(bad)[0])
+            raise InputError(
+                f"{self.name!r} is {plain(self.values[first])!r} in {name_rows(bad, index)}. {rule}"
+            )
+
+    def refuse_stray_text(self, index: pd.Index) -> None:
+        """Refuse text that is mostly numbers, which would otherwise become many categories."""
+        if self.values.dtype != object or self.values.ndim > 1:
+            return
+        levels = self.levels()
+        stray = [v for v in levels if isinstance(v, str) and not _NUMERAL.fullmatch(v)]
+        n_numerals = len(levels) - len(stray)
+        many = n_numerals > max(_FEW_CODES, len(stray))
+        if not n_numerals or (self.order is not None and not (many and stray)):
+            return
+        bad = self.codes(stray) >= 0
+        if stray and (many or bad.mean() <= 0.5):
+            raise StrayTextError(
+                f"Column {self.name!r} holds numbers, but also the text {listing(stray)}, in "
+                f"{name_rows(bad, index)}. Correct it, or read it as missing with "
+                f"read_table(..., missing={stray[:5]!r}). If the values are categories, write "
+                f"C({quote(self.name)}).",
+                self.name,
+                stray,
+            )
+        if not stray and (many or any(re.search(r"[.,]\d*[1-9]", str(v)) for v in levels)):
+            raise InputError(
+                f"Column {self.name!r} holds numbers stored as text, such as {listing(levels, 3)}. "
+                "Convert it with pandas.to_numeric, or read the file with read_table. If the "
+                f"values are categories, write C({quote(self.name)})."
+            )
+
+
+def as_column(values: Any, name: str) -> Column:
+    """Read a pandas or polars column, an array or a list. The result shares no memory with it."""
+    if is_polars(values):
+        if hasattr(values, "columns"):
+            return _from_frame({key: values[key] for key in values.columns}, name)
+        if type(values.dtype).__name__ == "Enum":
+            values = pd.Categorical(values.to_list(), values.dtype.categories.to_list())
+        elif values.dtype.is_float() or (values.dtype.is_integer() and not values.null_count()):
+            values = values.to_numpy()
+        else:
+            values = values.to_list()
+    if isinstance(values, pd.DataFrame):
+        return _from_frame(dict(values.items()), name)
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        order = [plain(level) for level in dtype.categories]
+        codes = pd.Categorical(values).codes
+        return Column(name, np.array([*order, None], dtype=object)[codes], codes < 0, order)
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.tolist()
+    # Through objects, because numpy would turn ["a", nan] into the text "nan".
+    native = isinstance(dtype, np.dtype) and not isinstance(values, list)
+    array = np.asarray(values) if native else np.array(values, dtype=object)
+    if array.ndim not in (1, 2):
+        raise _not_a_column(name, f"has shape {array.shape}")
+    if array.dtype.kind in "OUST":
+        return _from_objects(array.astype(object), name)
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name!r} has the type {array.dtype}. Convert it to real numbers (for dates, the "
+            "days since a start) or to text."
+        )
+    array = array.astype({"b": bool, "f": float}.get(array.dtype.kind, np.int64))
+    return Column(name, array, _any_in_row(np.isnan(array)))
+
+
+def _from_frame(columns: dict[Any, Any], name: str) -> Column:
+    parts = [as_column(values, str(key)) for key, values in columns.items()]
+    if not parts or any(part.is_categorical for part in parts):
+        raise InputError(f"{name!r} is a table that does not hold only numbers. Name its columns.")
+    values = np.column_stack([part.values for part in parts]).astype(float)
+    missing = np.any([part.missing for part in parts], axis=0)
+    return Column(name, values, missing, fields=[part.name for part in parts])
+
+
+def _from_objects(array: Array, name: str) -> Column:
+    absent = pd.isna(array)
+    present = array[~absent]
+    types = set(map(type, present))
+    if any(hasattr(kind, "__len__") and not issubclass(kind, str | bytes) for kind in types):
+        raise _not_a_column(name, "holds arrays")
+    dtype: Any = object
+    if all(issubclass(kind, bool | np.bool_) for kind in types):
+        dtype = bool
+    elif all(issubclass(kind, numbers.Integral) for kind in types):
+        dtype = np.int64 if max(map(abs, present)) < 2**63 else float
+    elif all(issubclass(kind, numbers.Real | decimal.Decimal | np.bool_) for kind in types):
+        dtype = float
+    elif any(hasattr(kind, "isoformat") or hasattr(kind, "total_seconds") for kind in types):
+        raise InputError(
+            f"{name!r} holds dates or times. Convert them to numbers, such as the days since a "
+            "start, or to text."
+        )
+    elif types != {str}:
+        present = np.array([plain(value) for value in present], dtype=object)
+    values = np.zeros(array.shape, dtype=dtype)
+    values[~absent] = present
+    if dtype is object:
+        absent |= values == ""
+    return Column(name, values, _any_in_row(absent))
+
+
+def _not_a_column(name: str, fault: str) -> InputError:
+    return InputError(
+        f"{name!r} {fault}, where one value per subject is needed. An array enters a model as "
+        f"a tensor term, such as tucker({quote(name)}, ranks=2)."
+    )
+
+
+def _any_in_row(flags: Array) -> Array:
+    return flags if flags.ndim == 1 else np.asarray(flags.any(axis=1))
+
+
+def is_polars(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] == "polars"
+
+
+def plain(value: Any) -> Any:
+    """A level as a Python number or text, which is how it is compared and saved."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if type(value) in (bool, int, float, str) else str(value)
+
+
+def quote(name: str) -> str:
+    """A column's name as it is written in a formula."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def listing(values: Sequence[Any], limit: int = 8) -> str:
+    shown = ", ".join(repr(value) for value in values[:limit])
+    return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
+
+
+def name_rows(bad: Array, index: pd.Index) -> str:
+    """Words for the first flagged row, and for how many others there are."""
+    rows = np.flatnonzero(_any_in_row(bad))
+    others = f" (and {len(rows) - 1:,} more)" if len(rows) > 1 else ""
+    return f"row {plain(index[rows[0]])!r}{others}"

@@ -1,0 +1,213 @@
+"""The pieces of Python in a formula: reading them, naming what they use, and running them."""
+
+import ast
+import copy
+import functools
+import keyword
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from tensorglm.errors import FormulaError
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+TENSOR_KINDS = ("tucker", "cp")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One factor of a formula: a variable's name if `bare`, and otherwise Python."""
+
+    text: str
+    bare: bool = False
+
+    @classmethod
+    def read(cls, text: str) -> "Expression":
+        """The expression in a standard spelling, so that spacing does not make a new factor."""
+        return cls.of(_parse(text))
+
+    @classmethod
+    def of(cls, node: ast.expr) -> "Expression":
+        if isinstance(node, ast.Name):
+            return cls(node.id, bare=True)
+        node = copy.deepcopy(node)
+        for name in ast.walk(node):
+            if isinstance(name, ast.Name) and (
+                not name.id.isidentifier() or keyword.iskeyword(name.id)
+            ):
+                name.id = f"`{name.id}`"
+        return cls(ast.unparse(node))
+
+    @property
+    def tree(self) -> ast.expr:
+        """The syntax tree, which is shared and must not be changed."""
+        return ast.Name(self.text, ast.Load()) if self.bare else _parse(self.text)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names used as values."""
+        return (self.text,) if self.bare else _free_names(self.text)[0]
+
+    @property
+    def functions(self) -> tuple[str, ...]:
+        """The names that are called."""
+        return () if self.bare else _free_names(self.text)[1]
+
+    @property
+    def operands(self) -> list[str]:
+        """The names that arithmetic is done on."""
+        sums = [node for node in ast.walk(self.tree) if isinstance(node, ast.BinOp)]
+        return [s.id for node in sums for s in (node.left, node.right) if isinstance(s, ast.Name)]
+
+    @property
+    def tensor_kind(self) -> str | None:
+        return None if self.bare else tensor_kind(self.tree)
+
+    def run(
+        self,
+        values: Mapping[str, Any],
+        functions: Mapping[str, Any],
+        state: dict[int, Any],
+        *,
+        trusted: bool,
+    ) -> Any:
+        """Evaluate. Stateful transforms learn into `state`, or follow what it already holds."""
+        if self.bare:
+            return values[self.text]
+
+        def remembering(function: Any, position: int) -> Any:
+            if getattr(function, "__is_stateful_transform__", False):
+                return functools.partial(function, _state=state.setdefault(position, {}))
+            return function
+
+        namespace = {
+            **values,
+            **{f"{name}()": function for name, function in functions.items()},
+            "<call>": remembering,
+            "<operand>": (lambda value: value) if trusted else _require_number,
+            "<power>": _power,
+        }
+        if not trusted:
+            namespace["__builtins__"] = {}
+        # What is not finite is reported afterwards, with its row.
+        with np.errstate(all="ignore"):
+            return eval(_compile(self.text), namespace)
+
+
+def tensor_kind(node: ast.AST) -> str | None:
+    """Which tensor term a call is, if any, with or without a module's prefix."""
+    if not isinstance(node, ast.Call):
+        return None
+    name = getattr(node.func, "id", None) or getattr(node.func, "attr", None)
+    return name if name in TENSOR_KINDS else None
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    """The column that ``Q("a name")`` stands for."""
+    match node:
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+            return name
+    return None
+
+
+@functools.lru_cache(maxsize=1024)
+def _parse(text: str) -> ast.expr:
+    # A tree's names can be any text, so quoted ones need a stand-in only while parsing.
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        alias = f"_quoted_{len(quoted)}_"
+        quoted[alias] = match[2]
+        return f" {alias} "
+
+    try:
+        tree = ast.parse(_QUOTED.sub(stand_in, text).strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise FormulaError(
+            f"Cannot read {text[:200]!r} in the formula: {getattr(error, 'msg', error)}. Put "
+            "backticks round a column name that has spaces or signs in it."
+        ) from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree
+
+
+@functools.lru_cache(maxsize=1024)
+def _free_names(text: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    nodes = list(ast.walk(_parse(text)))
+    bound = _bound_names(nodes)
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    values, functions = [], []
+    for node in nodes:
+        if (name := quoted_name(node)) is not None:
+            values.append(name)
+        elif isinstance(node, ast.Name) and node.id not in bound:
+            if node not in called:
+                values.append(node.id)
+            elif node.id != "Q":
+                functions.append(node.id)
+    return tuple(dict.fromkeys(values)), tuple(dict.fromkeys(functions))
+
+
+def _bound_names(nodes: list[ast.AST]) -> set[str]:
+    stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    return stored | {node.arg for node in nodes if isinstance(node, ast.arg)}
+
+
+class _Instrument(ast.NodeTransformer):
+    """Route calls and arithmetic through the hooks that `Expression.run` supplies."""
+
+    def __init__(self, functions: tuple[str, ...]) -> None:
+        self.functions = functions
+        self.n_calls = 0
+
+    @staticmethod
+    def _hook(name: str, *arguments: ast.expr) -> ast.Call:
+        return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if (name := quoted_name(node)) is not None:
+            return ast.Name(name, ast.Load())
+        self.generic_visit(node)
+        # Functions have their own names, so that a column called "center" hides nothing.
+        if isinstance(node.func, ast.Name) and node.func.id in self.functions:
+            node.func.id += "()"
+        node.func = self._hook("<call>", node.func, ast.Constant(self.n_calls))
+        self.n_calls += 1
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        node.left = self._hook("<operand>", node.left)
+        node.right = self._hook("<operand>", node.right)
+        if isinstance(node.op, ast.Pow):
+            return self._hook("<power>", node.left, node.right)
+        return node
+
+
+@functools.lru_cache(maxsize=1024)
+def _compile(text: str) -> CodeType:
+    tree = _Instrument(_free_names(text)[1]).visit(copy.deepcopy(_parse(text)))
+    return compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
+
+
+def _require_number(value: Any) -> Any:
+    """Multiplying text or a list repeats it, which could fill the memory."""
+    kind: str = getattr(getattr(value, "dtype", None), "kind", "O")
+    if isinstance(value, int | float) or kind in "biuf":
+        return value
+    raise TypeError("arithmetic needs numbers")
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """Integer columns would wrap round silently, and Python's integers grow without bound."""
+    if all(isinstance(value, int) and abs(value) <= 64 for value in (base, exponent)):
+        return base**exponent
+    return (base * 1.0) ** exponent
