@@ -1,0 +1,14 @@
+"""Likelihoods, computed from the linear predictor."""
+
+from tensorglm._families.base import Family
+from tensorglm._families.likelihood import Likelihood, Working
+from tensorglm._families.registry import family_from_state, family_to_state, resolve_family
+
+__all__ = [
+    "Family",
+    "Likelihood",
+    "Working",
+    "family_from_state",
+    "family_to_state",
+    "resolve_family",
+]

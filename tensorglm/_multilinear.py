@@ -1,0 +1,88 @@
+"""Small operations on dense arrays. Leading axes may hold a batch."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from tensorglm._types import Array
+
+
+def contract(array: Array, matrix: Array, axis: int, out: Array | None = None) -> Array:
+    """Replace `axis`, of length p, by q, summing against the rows of a p x q matrix."""
+    shape = array.shape
+    p, q = matrix.shape
+    before, after = prod(shape[:axis]), prod(shape[axis + 1 :])
+    if after == 1:
+        target = None if out is None else out.reshape(before, q)
+        result = np.matmul(array.reshape(before, p), matrix, out=target)
+    else:
+        target = None if out is None else out.reshape(before, q, after)
+        left = np.ascontiguousarray(matrix.T)
+        result = np.matmul(left, array.reshape(before, p, after), out=target)
+    return result.reshape(*shape[:axis], q, *shape[axis + 1 :])
+
+
+def project(array: Array, matrices: Sequence[Array | None], skip: Sequence[int] = ()) -> Array:
+    """Contract the last axes with one p x q matrix each, but for `skip` and entries of None."""
+    first = array.ndim - len(matrices)
+    for mode, matrix in enumerate(matrices):
+        if matrix is not None and mode not in skip:
+            array = contract(array, matrix, first + mode)
+    return array
+
+
+def expand(array: Array, matrices: Sequence[Array | None], skip: Sequence[int] = ()) -> Array:
+    """The adjoint of `project`: from q to p along each mode."""
+    return project(array, [None if m is None else m.T for m in matrices], skip)
+
+
+def to_front(array: Array, axis: int, position: int = 0) -> Array:
+    """Move `axis` back to `position`, at a fraction of the overhead of `np.moveaxis`."""
+    rest = [a for a in range(position, array.ndim) if a != axis]
+    return array.transpose(*range(position), axis, *rest)
+
+
+def unfold(array: Array, mode: int) -> Array:
+    """The matrix with one row for each index of `mode`."""
+    return to_front(array, mode).reshape(array.shape[mode], -1)
+
+
+def leading_vectors(matrix: Array, count: int) -> Array:
+    """Orthonormal leading left singular vectors, completed if the matrix has too few."""
+    if matrix.shape[0] > 2 * matrix.shape[1] >= 2 * count:
+        return np.linalg.svd(matrix, full_matrices=False)[0][:, :count].copy()
+    return np.linalg.eigh(matrix @ matrix.T)[1][:, ::-1][:, :count].copy()
+
+
+def complement(orthonormal: Array) -> Array:
+    """An orthonormal basis of what the columns do not span."""
+    return np.linalg.qr(orthonormal, mode="complete")[0][:, orthonormal.shape[1] :]
+
+
+def unit_columns(matrix: Array) -> tuple[Array, Array]:
+    """The columns at unit length, and their lengths. A zero column becomes the first axis."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    unit = matrix / np.where(lengths > 0, lengths, 1.0)
+    unit[0, lengths == 0] = 1.0
+    return unit, lengths
+
+
+def peak_signs(matrix: Array) -> Array:
+    """For each column, the sign that makes its largest entry positive."""
+    peaks = matrix[np.abs(matrix).argmax(axis=0), np.arange(matrix.shape[1])]
+    return np.where(peaks < 0, -1.0, 1.0)
+
+
+def truncation_energy(batch: Array, ranks: Sequence[int]) -> Array:
+    """For each array of a batch, the sum of squares that its sequential HOSVD keeps."""
+    count = len(batch)
+    for mode, rank in enumerate(ranks):
+        front = to_front(batch, mode + 1, 1)
+        if rank >= front.shape[1]:
+            continue
+        flat = front.reshape(count, front.shape[1], -1)
+        vectors = np.linalg.eigh(flat @ flat.transpose(0, 2, 1))[1][:, :, -rank:]
+        kept = (vectors.transpose(0, 2, 1) @ flat).reshape(count, rank, *front.shape[2:])
+        batch = np.moveaxis(kept, 1, mode + 1)
+    return np.square(batch).reshape(count, -1).sum(axis=1)

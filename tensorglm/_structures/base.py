@@ -1,0 +1,275 @@
+"""What a low-rank structure must offer, and the local coordinates that the solvers step in."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from tensorglm._arrays.passes import Contractor
+from tensorglm._types import Array, Shape
+
+Anchors = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A decomposition. Its *entries* are those of the core, then of each factor, row by row."""
+
+    core: Array
+    factors: tuple[Array, ...]
+
+    @property
+    def entries(self) -> Array:
+        return np.concatenate([block.ravel() for block in (self.core, *self.factors)])
+
+    def scaled(self, factor: float) -> "Point":
+        return Point(self.core * factor, self.factors)
+
+
+@dataclass(frozen=True)
+class Structure(ABC):
+    """A set of coefficient arrays, each a multilinear function of a `Point`."""
+
+    shape: Shape
+    ranks: Shape
+
+    kind: ClassVar[str]
+    #: B is linear in the parameters, so that the term is part of an ordinary GLM.
+    linear: ClassVar[bool] = False
+
+    # Size and layout
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of free parameters."""
+
+    @property
+    def core_shape(self) -> Shape:
+        return self.ranks
+
+    @property
+    def label(self) -> str:
+        return f"({','.join(map(str, self.ranks))})"
+
+    @cached_property
+    def block_shapes(self) -> list[Shape]:
+        return [self.core_shape, *zip(self.shape, self.ranks, strict=True)]
+
+    @cached_property
+    def block_slices(self) -> list[slice]:
+        return slices([prod(shape) for shape in self.block_shapes])
+
+    @property
+    def n_entries(self) -> int:
+        return int(self.block_slices[-1].stop)
+
+    def blocks(self, entries: Array) -> list[Array]:
+        """Cut (..., n_entries) into the core and the factors."""
+        return [
+            entries[..., part].reshape(*entries.shape[:-1], *shape)
+            for part, shape in zip(self.block_slices, self.block_shapes, strict=True)
+        ]
+
+    def point(self, entries: Array) -> Point:
+        core, *factors = self.blocks(entries)
+        return Point(core, tuple(factors))
+
+    # B and its derivatives with respect to the entries
+
+    @abstractmethod
+    def dense(self, point: Point) -> Array:
+        """B itself."""
+
+    @abstractmethod
+    def jacobian(self, arrays: Contractor, point: Point) -> Array:
+        """The derivative of each <B, X_i>, as (n, n_entries)."""
+
+    @abstractmethod
+    def differential(self, point: Point, changes: Array) -> Array:
+        """The first-order change in B for each row of (m, n_entries), as (m, *shape)."""
+
+    @abstractmethod
+    def curvature(self, point: Point, array: Array) -> dict[tuple[int, int], Array]:
+        """The blocks above the diagonal of the second derivative of <B, array>."""
+
+    def gradient(self, point: Point, array: Array) -> Array:
+        return self.jacobian(Contractor.of(array[None]), point)[0]
+
+    def transformed(self, entries: Array, matrices: Sequence[Array]) -> Array:
+        """The entries, (m, n_entries), of B multiplied by a matrix along each mode."""
+        core, *factors = self.blocks(entries)
+        return pack([core, *(m @ f for m, f in zip(matrices, factors, strict=True))])
+
+    # Fitting
+
+    @abstractmethod
+    def truncate(self, array: Array) -> Point:
+        """A member that is close to `array`."""
+
+    @abstractmethod
+    def chart(self, point: Point, on: str | None = None, quadratic: bool = True) -> "Chart":
+        """Coordinates at `point` in which a penalty `on` "core", "all" or "array" is separable."""
+
+    def diverging(self, point: Point) -> float:
+        """How many times the components' sum of squares exceeds that of B."""
+        return 1.0
+
+    # Relations between structures
+
+    def smaller(self) -> list["Structure | None"]:
+        """The structures one component down; None is B = 0. Empty if rank is no constraint."""
+        return []
+
+    def larger(self) -> list["Structure"]:
+        return []
+
+    def noise_level(self) -> float:
+        """A bound on the root of the likelihood ratio that noise gives to the last component."""
+        return 0.0
+
+    @abstractmethod
+    def contains(self, other: "Structure") -> bool:
+        """Is every member of `other` a member of this?"""
+
+    # Identifiable parameters
+
+    @abstractmethod
+    def choose_anchors(self, point: Point, anchors: Any) -> Anchors:
+        """The anchor rows, from "pivot", "first" or the rows themselves."""
+
+    @abstractmethod
+    def anchored(self, point: Point, anchors: Anchors, changes: Array) -> tuple[Point, Array]:
+        """The same B with its anchors fixed, and (m, n_entries) changes carried along."""
+
+    @abstractmethod
+    def free(self, anchors: Anchors) -> Array:
+        """Which entries of an anchored point are parameters."""
+
+    def loses_rank(self, point: Point) -> bool:
+        """Does this anchored point lie in a smaller structure?"""
+        return False
+
+    def entry_names(self) -> list[str]:
+        blocks = ["core", *(f"factor{mode}" for mode in range(len(self.block_shapes) - 1))]
+        return [
+            f"{block}[{','.join(map(str, index))}]"
+            for block, shape in zip(blocks, self.block_shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+    def reported(self, entries: Array) -> tuple["Structure", Array]:
+        """The structure that results are given in, and (m, n_entries) carried into it."""
+        return self, entries
+
+    @abstractmethod
+    def canonical(self, point: Point, keep_zeros: bool) -> Point:
+        """The decomposition as users see it: normalised, sorted and with fixed signs."""
+
+
+class Chart(ABC):
+    """Coordinates round a point, in which one step of a solver is a linear model.
+
+    They come in blocks, the core's and then each factor's, and all have the same units.
+    """
+
+    structure: Structure
+    point: Point
+    #: The point's own coordinates: <B, X> is the design times these.
+    position: Array
+    #: The coordinates that a penalty acts on, and their present values.
+    penalised: slice
+    values: Array
+
+    #: Each coordinate is one voxel, so that their units may differ.
+    voxelwise = False
+    #: How many blocks share the size of B between them.
+    degree = 1
+    #: A lower bound on the distance, in these coordinates, to any smaller structure.
+    margin = 0.0
+
+    @property
+    def size(self) -> int:
+        return len(self.position)
+
+    @property
+    @abstractmethod
+    def lifts(self) -> list[Array]:
+        """For each block, the matrix that takes its coordinates to changes in its entries."""
+
+    @abstractmethod
+    def move(self, step: Array) -> "Chart":
+        """The chart at the point that a step leads to."""
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        return slices([lift.shape[1] for lift in self.lifts])
+
+    def design(self, arrays: Contractor) -> Array:
+        """The derivative of each <B, X_i>, as (n, size): one pass over X."""
+        jacobian = self.structure.jacobian(arrays, self.point)
+        parts = zip(self.structure.block_slices, self.lifts, strict=True)
+        return np.hstack([jacobian[:, part] @ lift for part, lift in parts])
+
+    def lift(self, steps: Array) -> Array:
+        """From (m, size) steps to (m, n_entries) changes."""
+        parts = zip(self.slices, self.lifts, strict=True)
+        return np.hstack([steps[:, part] @ lift.T for part, lift in parts])
+
+    def curvature(self, array: Array) -> Array:
+        """The second derivative of <B, array> in these coordinates."""
+        result = np.zeros((self.size, self.size))
+        for (a, b), block in self.structure.curvature(self.point, array).items():
+            block = self.lifts[a].T @ block @ self.lifts[b]
+            result[self.slices[a], self.slices[b]] = block
+            result[self.slices[b], self.slices[a]] = block.T
+        return result
+
+    def relaxation_blocks(self) -> list[Array]:
+        """Bases, (size, b) each, of the blocks that block relaxation updates in turn."""
+        identity = np.eye(self.size)
+        return [identity[:, part] for part in (*self.slices[1:], self.slices[0])]
+
+    def sparse_blocks(self) -> list[slice]:
+        """The groups of penalised coordinates in each of which B is linear."""
+        return [self.penalised]
+
+    def stiffness(self, slopes: Array) -> Array:
+        """The curvature that a penalty with these slopes lends to the other coordinates."""
+        return np.zeros(self.size)
+
+    @property
+    def has_dead_components(self) -> bool:
+        """Has a penalty removed a component, leaving its direction without a gradient?"""
+        return False
+
+    def revived(self, array: Array) -> "Chart":
+        """The same B and penalty, with dead components aimed where `array` is largest."""
+        return self
+
+
+class OrthonormalChart(Chart):
+    """Coordinates in which the sum of squares is that of B, so a ridge on B is a ridge on them."""
+
+    def curvature(self, array: Array) -> Array:
+        # The tangent part of the score is balanced by the penalty or zero; the rest bends B.
+        tangent = self.lift(self.design(Contractor.of(array[None])))
+        return super().curvature(array - self.structure.differential(self.point, tangent)[0])
+
+
+def slices(sizes: Sequence[int]) -> list[slice]:
+    """Consecutive slices of these lengths."""
+    result, start = [], 0
+    for size in sizes:
+        result.append(slice(start, start + size))
+        start += size
+    return result
+
+
+def pack(blocks: Sequence[Array]) -> Array:
+    """Batches of blocks, (m, ...) each, side by side as (m, total)."""
+    return np.hstack([block.reshape(len(block), prod(block.shape[1:])) for block in blocks])

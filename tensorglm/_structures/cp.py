@@ -1,0 +1,224 @@
+"""The CP structure: a weighted sum of outer products."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from math import prod, sqrt
+from typing import Any
+
+import numpy as np
+
+from tensorglm._arrays.passes import Contractor
+from tensorglm._multilinear import leading_vectors, peak_signs, project, unfold, unit_columns
+from tensorglm._structures.anchors import given_anchors, unusable_anchors
+from tensorglm._structures.base import Anchors, Chart, Point, Structure, pack
+from tensorglm._structures.cp_charts import UnitColumnChart, WhitenedChart, congruence
+from tensorglm._structures.entry_chart import EntryChart
+from tensorglm._structures.tucker import Tucker
+from tensorglm._types import Array, Shape
+
+_SWEEPS = 60
+
+
+def largest_cp_rank(shape: Shape) -> int:
+    """Past this rank there are more parameters than voxels, or some are redundant."""
+    long = sorted(length for length in shape if length > 1)
+    if len(long) < 3:
+        return min(long) if len(long) == 2 else 1
+    return min(prod(long[:-1]), prod(long) // (sum(long) - len(long) + 1))
+
+
+@dataclass(frozen=True)
+class CP(Structure):
+    """The core is the vector of weights, and `ranks` repeats the one rank for each mode."""
+
+    kind = "cp"
+
+    @property
+    def rank(self) -> int:
+        return self.ranks[0]
+
+    @property
+    def size(self) -> int:
+        if len(self.shape) == 2:
+            return self.rank * (sum(self.shape) - self.rank)
+        return self.rank * (sum(self.shape) - len(self.shape) + 1)
+
+    @property
+    def core_shape(self) -> Shape:
+        return (self.rank,)
+
+    @property
+    def label(self) -> str:
+        return str(self.rank)
+
+    def dense(self, point: Point) -> Array:
+        first, *rest = point.factors
+        return ((first * point.core) @ _columnwise(rest, self.rank).T).reshape(self.shape)
+
+    def jacobian(self, arrays: Contractor, point: Point) -> Array:
+        core, *partials = arrays.cp(point.factors)
+        return pack([core, *(partial * point.core for partial in partials)])
+
+    def differential(self, point: Point, changes: Array) -> Array:
+        weights, *moves = self.blocks(changes)
+        total = np.zeros((len(changes), *self.shape))
+        for mode, move in enumerate(moves):
+            move = move * point.core + (point.factors[0] * weights[:, None] if mode == 0 else 0)
+            others = [factor for d, factor in enumerate(point.factors) if d != mode]
+            view = np.moveaxis(total, mode + 1, 1)
+            view += (move @ _columnwise(others, self.rank).T).reshape(view.shape)
+        return total
+
+    def curvature(self, point: Point, array: Array) -> dict[tuple[int, int], Array]:
+        factors, identity = point.factors, np.eye(self.rank)
+
+        def partial(*kept: int) -> Array:
+            others = _columnwise([f for d, f in enumerate(factors) if d not in kept], self.rank)
+            front = np.moveaxis(array, kept, range(len(kept)))
+            return front.reshape(*front.shape[: len(kept)], -1) @ others
+
+        blocks = {
+            (0, d + 1): np.einsum("ir,sr->sir", partial(d), identity).reshape(self.rank, -1)
+            for d in range(len(factors))
+        }
+        for d, e in combinations(range(len(factors)), 2):
+            block = np.einsum("ijr,rs->irjs", partial(d, e) * point.core, identity)
+            blocks[d + 1, e + 1] = block.reshape(factors[d].size, -1)
+        return blocks
+
+    def truncate(self, array: Array) -> Point:
+        """Alternating least squares within the leading subspaces, with a fading ridge."""
+        bases = [leading_vectors(unfold(array, d), self.rank) for d in range(array.ndim)]
+        small = project(array, bases)
+        # The jitter only fills columns beyond a mode's length and breaks ties.
+        jitter = np.random.default_rng(0).standard_normal((self.rank, self.rank))
+        factors = [
+            unit_columns(np.eye(length, self.rank) + 0.1 * np.roll(jitter, d, 0)[:length])[0]
+            for d, length in enumerate(small.shape)
+        ]
+        unfolded = [unfold(small, d) for d in range(small.ndim)]
+        for ridge in np.geomspace(0.1, 1e-4, _SWEEPS if self.rank > 1 else 8):
+            for d in range(small.ndim):
+                others = _columnwise(factors[:d] + factors[d + 1 :], self.rank)
+                gram = others.T @ others + ridge * np.eye(self.rank)
+                factors[d], weights = unit_columns(
+                    np.linalg.solve(gram, (unfolded[d] @ others).T).T
+                )
+        return Point(weights, tuple(b @ f for b, f in zip(bases, factors, strict=True)))
+
+    def chart(self, point: Point, on: str | None = None, quadratic: bool = True) -> Chart:
+        if on == "all":
+            return EntryChart.balanced(self, point, with_core=False)
+        return WhitenedChart(self, point) if on == "array" else UnitColumnChart(self, point)
+
+    def diverging(self, point: Point) -> float:
+        overlaps = congruence(point.factors)
+        whole = float(point.core @ overlaps @ point.core)
+        return float(point.core**2 @ np.diag(overlaps)) / whole if whole > 0 else 1.0
+
+    def smaller(self) -> list[Structure | None]:
+        return [self._of_rank(self.rank - 1) if self.rank > 1 else None]
+
+    def larger(self) -> list[Structure]:
+        return [self._of_rank(self.rank + 1)] if self.rank < largest_cp_rank(self.shape) else []
+
+    def noise_level(self) -> float:
+        return sum(sqrt(length) for length in self.shape if length > 1)
+
+    def contains(self, other: Structure) -> bool:
+        needed = other.ranks[0] if isinstance(other, CP) else prod(other.ranks) // max(other.ranks)
+        return needed <= self.rank
+
+    def choose_anchors(self, point: Point, anchors: Any) -> Anchors:
+        units = [np.abs(unit_columns(factor)[0]) for factor in point.factors[:-1]]
+        if isinstance(anchors, str) and anchors == "pivot":
+            return tuple(tuple(map(int, unit.argmax(axis=0))) for unit in units)
+        chosen = given_anchors(anchors, self.shape[:-1], self.ranks[:-1], distinct=False)
+        for mode, (unit, rows) in enumerate(zip(units, chosen, strict=True)):
+            if unit[rows, range(self.rank)].min() < 1e-6:
+                raise unusable_anchors(mode, rows)
+        return chosen
+
+    def anchored(self, point: Point, anchors: Anchors, changes: Array) -> tuple[Point, Array]:
+        size_moves, *moves = self.blocks(changes)
+        size, columns = point.core, np.arange(self.rank)
+        factors, factor_moves = [], []
+        for factor, move, rows in zip(point.factors, moves, anchors, strict=False):
+            top, top_moves = factor[rows, columns], move[:, rows, columns]
+            divisor = np.where(top == 0, np.inf, top)
+            fixed = factor / divisor
+            fixed[rows, columns] = 1.0
+            factors.append(fixed)
+            factor_moves.append((move - fixed * top_moves[:, None]) / divisor)
+            size, size_moves = size * top, size_moves * top + size * top_moves
+        factors.append(point.factors[-1] * size)
+        factor_moves.append(moves[-1] * size + point.factors[-1] * size_moves[:, None])
+        return Point(np.ones(self.rank), tuple(factors)), pack([0 * size_moves, *factor_moves])
+
+    def free(self, anchors: Anchors) -> Array:
+        free = np.ones(self.n_entries, dtype=bool)
+        core, *factors = self.blocks(free)
+        core[:] = False
+        for block, rows in zip(factors, anchors, strict=False):
+            block[rows, range(self.rank)] = False
+        return free
+
+    def loses_rank(self, point: Point) -> bool:
+        sizes = np.linalg.norm(point.factors[-1], axis=0)
+        if sizes.min() <= 1e-9 * sizes.max():
+            return True
+        units = [unit_columns(factor)[0] for factor in point.factors]
+        return any(
+            np.linalg.eigvalsh(congruence(units[:d] + units[d + 1 :]))[0] < 1e-12
+            for d in range(len(units))
+        )
+
+    def reported(self, entries: Array) -> tuple[Structure, Array]:
+        weights, *factors = self.blocks(entries)
+        sizes = np.abs(weights[0]) * np.prod([np.linalg.norm(f[0], axis=0) for f in factors], 0)
+        order = np.argsort(-sizes, kind="stable")
+        weights, factors = weights[:, order], [factor[..., order] for factor in factors]
+        if len(self.shape) == 2:
+            diagonal = weights[:, :, None] * np.eye(self.rank)
+            return CPMatrix(self.shape, self.ranks), pack([diagonal, *factors])
+        return self, pack([weights, *factors])
+
+    def canonical(self, point: Point, keep_zeros: bool) -> Point:
+        units, lengths = zip(*map(unit_columns, point.factors), strict=True)
+        weights = point.core * np.prod(lengths, axis=0)
+        signs = [peak_signs(unit) for unit in units[:-1]]
+        signs.append(np.where(weights * np.prod(signs, axis=0) < 0, -1.0, 1.0))
+        order = np.argsort(-np.abs(weights), kind="stable")
+        factors = tuple((unit * sign)[:, order] for unit, sign in zip(units, signs, strict=True))
+        return Point(np.abs(weights)[order], factors)
+
+    def _of_rank(self, rank: int) -> Structure:
+        return replace(self, ranks=(rank,) * len(self.shape))
+
+
+@dataclass(frozen=True)
+class CPMatrix(Tucker):
+    """A CP matrix is a Tucker matrix, and is only shown differently."""
+
+    kind = "cp matrix"
+
+    @property
+    def label(self) -> str:
+        return str(self.ranks[0])
+
+    def canonical(self, point: Point, keep_zeros: bool) -> Point:
+        if np.count_nonzero(point.core) > np.count_nonzero(np.diag(point.core)):
+            left, sizes, right = np.linalg.svd(point.core)
+            point = Point(np.diag(sizes), (point.factors[0] @ left, point.factors[1] @ right.T))
+        if not keep_zeros:
+            point = super().canonical(point, keep_zeros)
+        return CP(self.shape, self.ranks).canonical(Point(np.diag(point.core), point.factors), True)
+
+
+def _columnwise(factors: Sequence[Array], rank: int) -> Array:
+    """Column r is the outer product of the factors' columns r, flattened."""
+    result = np.ones((1, rank))
+    for factor in factors:
+        result = (result[:, None] * factor).reshape(-1, rank)
+    return result
