@@ -1,5 +1,9 @@
 """A cohort in an ndarray or a memory map."""
 
+import mmap
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
 import numpy as np
 
 from tensorglm._arrays.blocks import (
@@ -8,6 +12,7 @@ from tensorglm._arrays.blocks import (
     Block,
     BlockCohort,
     Rows,
+    T,
     as_slice,
     cut_in_order,
     sealed,
@@ -18,6 +23,7 @@ from tensorglm._types import Array
 # Up to this size, one copy costs less than gathering and masking on every pass.
 _SMALL_BYTES = 2**24
 _WIDE_SUBJECTS = 64
+_LARGE_MAP_BYTES = 2**28
 
 
 class MemoryCohort(BlockCohort):
@@ -61,3 +67,28 @@ class MemoryCohort(BlockCohort):
 
     def _copied_bytes(self, plan: list[Block]) -> int:
         return 0 if self._views else super()._copied_bytes(plan)
+
+    def _results(
+        self,
+        job: Callable[..., T],
+        columns: Sequence[Array],
+        plan: list[Block],
+        result_bytes: int = 0,
+    ) -> Iterator[T]:
+        mapping = _large_mapping(self.array)
+        for result in super()._results(job, columns, plan, result_bytes):
+            # Pages that were read would otherwise count as our memory until the system is short.
+            # They stay in its cache.
+            if mapping is not None:
+                mapping.madvise(mmap.MADV_DONTNEED)
+            yield result
+
+
+def _large_mapping(array: Any) -> mmap.mmap | None:
+    """The file mapping under a large array, unless dropping its pages could lose changes."""
+    if array.nbytes < _LARGE_MAP_BYTES or not hasattr(mmap, "MADV_DONTNEED"):
+        return None
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    shared = isinstance(array, np.memmap) and array.mode in ("r", "r+", "w+")
+    return array.base if shared and isinstance(array.base, mmap.mmap) else None
