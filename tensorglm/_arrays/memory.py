@@ -75,20 +75,20 @@ class MemoryCohort(BlockCohort):
         plan: list[Block],
         result_bytes: int = 0,
     ) -> Iterator[T]:
-        mapping = _large_mapping(self.array)
         for result in super()._results(job, columns, plan, result_bytes):
-            # Pages that were read would otherwise count as our memory until the system is short.
-            # They stay in its cache.
-            if mapping is not None:
-                mapping.madvise(mmap.MADV_DONTNEED)
+            release_pages(self.array)
             yield result
 
 
-def _large_mapping(array: Any) -> mmap.mmap | None:
-    """The file mapping under a large array, unless dropping its pages could lose changes."""
+def release_pages(array: Any) -> None:
+    """Let go of a large memory map's pages, which would otherwise count as our own memory.
+
+    They stay in the system's cache. A copy-on-write map is left alone: it would lose its changes.
+    """
     if array.nbytes < _LARGE_MAP_BYTES or not hasattr(mmap, "MADV_DONTNEED"):
-        return None
+        return
     while isinstance(array.base, np.ndarray):
         array = array.base
     shared = isinstance(array, np.memmap) and array.mode in ("r", "r+", "w+")
-    return array.base if shared and isinstance(array.base, mmap.mmap) else None
+    if shared and isinstance(array.base, mmap.mmap):
+        array.base.madvise(mmap.MADV_DONTNEED)

@@ -16,7 +16,7 @@ from tensorglm._arrays.blocks import (
     first_voxel,
 )
 from tensorglm._arrays.grid import Grid, check_shape, is_real
-from tensorglm._arrays.memory import MemoryCohort
+from tensorglm._arrays.memory import MemoryCohort, release_pages
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -60,6 +60,10 @@ class StoreCohort(BlockCohort):
             part = max(1, _LARGEST_BLOCK // self.subject_bytes)
             starts = np.add.outer(np.arange(0, total, chunk), np.arange(0, chunk, part)).ravel()
         return cut_at(self.rows, np.append(starts[starts < total], total))
+
+    def _copied_bytes(self, plan: list[Block]) -> int:
+        # The decoded chunks exist beside the block that they are copied into.
+        return 2 * super()._copied_bytes(plan)
 
     def _read(self, rows: Rows) -> Array:
         if isinstance(rows, slice):
@@ -121,6 +125,15 @@ def _nan_throughout(array: Any) -> Array:
     absent = np.zeros(array.shape[0], bool)
     if not isinstance(array, np.ndarray) or array.dtype.kind != "f":
         return absent
+    step = max(1, _LARGEST_BLOCK * len(array) // max(1, array.nbytes))
+    for start in range(0, len(array), step):
+        absent[start : start + step] = _all_nan(array[start : start + step])
+        release_pages(array)
+    return absent
+
+
+def _all_nan(array: Array) -> Array:
+    absent = np.zeros(len(array), bool)
     suspects = np.flatnonzero(np.isnan(first_voxel(array)))
     while len(suspects):
         row, suspects = suspects[0], suspects[1:]
