@@ -97,7 +97,7 @@ def product_names(
     products: Sequence[grammar.Product], codings: Mapping[Expression, Coding]
 ) -> list[str]:
     """The names of a term's columns. As in formulaic, the first factor varies fastest."""
-    names = []
+    names: list[str] = []
     for product in products:
         parts = [
             [factor.text + suffix for suffix in codings[factor].suffixes[reduced]]

@@ -171,7 +171,8 @@ def design_from_arrays(
     missing: str = "drop",
 ) -> Design:
     """Build the design of a response, a matrix of covariates and tensor terms."""
-    specs = [] if tensors is None else tensors if isinstance(tensors, list | tuple) else [tensors]
+    listed: Any = tensors if isinstance(tensors, list | tuple) else [tensors]
+    specs: list[TensorTerm] = [] if tensors is None else list(listed)
     for spec in specs:
         if not isinstance(spec, TensorTerm):
             raise InputError(
