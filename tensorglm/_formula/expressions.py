@@ -14,7 +14,7 @@ import numpy as np
 
 from tensorglm.errors import FormulaError
 
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 TENSOR_KINDS = ("tucker", "cp")
 
 
@@ -127,7 +127,7 @@ def _parse(text: str) -> ast.expr:
         return f" {alias} "
 
     try:
-        tree = ast.parse(_QUOTED.sub(stand_in, text).strip(), mode="eval").body
+        tree = ast.parse(QUOTED.sub(stand_in, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise FormulaError(
             f"Cannot read {text[:200]!r} in the formula: {getattr(error, 'msg', error)}. Put "

@@ -16,7 +16,7 @@ from formulaic.parser.types import Token
 from formulaic.transforms import TRANSFORMS as _FORMULAIC_TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
-from tensorglm._formula.expressions import Expression
+from tensorglm._formula.expressions import QUOTED, Expression
 from tensorglm._types import Array
 from tensorglm.errors import FormulaError
 
@@ -28,6 +28,9 @@ Term = tuple[Expression, ...]
 # The factors of one group of columns, each with whether it gives up a column to the intercept.
 Product = tuple[tuple[Expression, bool], ...]
 
+# formulaic counts brackets inside quotes too, so a level such as "(0, 5]" has to be disguised.
+_HIDE_BRACKETS = {ord(bracket): 0xF8F0 + i for i, bracket in enumerate("()[]{}")}
+_SHOW_BRACKETS = {hidden: shown for shown, hidden in _HIDE_BRACKETS.items()}
 _PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
 
 
@@ -83,13 +86,14 @@ def pieces(formula: str) -> tuple[Piece, ...]:
             f"{MAX_FORMULA_LENGTH:,}. Pass so many covariates as a matrix."
         )
     try:
-        return tuple(_piece(token) for token in tokenize(formula))
+        masked = QUOTED.sub(lambda quoted: quoted[0].translate(_HIDE_BRACKETS), formula)
+        return tuple(_piece(token) for token in tokenize(masked))
     except (FormulaicError, RecursionError) as error:
         raise _unreadable(formula, error) from None
 
 
 def _piece(token: Token) -> Piece:
-    text, factor = token.token, None
+    text, factor = token.token.translate(_SHOW_BRACKETS), None
     if token.kind is Token.Kind.PYTHON:
         factor = Expression.read(text)
     elif token.kind is Token.Kind.NAME:

@@ -132,7 +132,9 @@ def _is_known_member(node: ast.expr) -> bool:
 def _check_call(node: ast.Call, constants: Mapping[str, Any]) -> None:
     name = getattr(node.func, "id", "")
     known = name in (*grammar.TRANSFORMS, *BASES, *PENALTIES) or (name and tensor_kind(node))
-    if not (known or _is_known_member(node.func) or quoted_name(node) is not None):
+    if name in _MEMBERS or not (
+        known or _is_known_member(node.func) or quoted_name(node) is not None
+    ):
         raise _Refused(f"calls {ast.unparse(node.func)[:80]}, which is not a known function")
     for keyword in node.keywords:
         if keyword.arg is None or keyword.arg.startswith("_") or keyword.arg == "out":

@@ -28,6 +28,8 @@ _MARKS = (
 _SEPARATORS = "\t;|,"
 _PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff"
 _MEMORY_PER_BYTE = 30
+# What other scripts, and UTF-8 with a damaged byte, look like when read as cp1252.
+_NOT_WESTERN = re.compile("\ufffd|[^\x00-\x7f]{4}|\xc3[\xa0-\xbf]")
 
 
 class Row(NamedTuple):
@@ -72,8 +74,8 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
         known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     if (known is None and 0 in content) or content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
-            f"{path} is not a text table or an xlsx workbook; it may be an old .xls file, or "
-            "compressed or encrypted. Save it as CSV or xlsx."
+            f"{path} holds binary data and is not an xlsx workbook; it may be an old .xls file, "
+            "or compressed, encrypted or damaged. Save it as CSV or xlsx."
         )
     try:
         return content.decode(known or "utf-8")
@@ -84,19 +86,15 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
     line = content.count(b"\n", 0, position) + 1
     fault = f"{path} is not {known or 'UTF-8'} text (line {line})"
     remedy = 'Name its encoding, as in encoding="cp1250", or save it as UTF-8.'
-    try:
-        if known is None:
-            text = content.decode("cp1252")
-            sample = text[max(0, position - 15) : position + 15]
-            _warn(
-                f"{fault}, so it was read as Western European Windows text, giving {sample!r}. "
-                f"Is that wrong? {remedy}",
-                DataWarning,
-            )
-            return text
-    except UnicodeDecodeError:
-        pass
-    raise InputError(f"{fault}. {remedy}")
+    text = content.decode("cp1252", errors="replace")
+    if known is not None or _NOT_WESTERN.search(text):
+        raise InputError(f"{fault}. {remedy}")
+    _warn(
+        f"{fault}, so it was read as Western European Windows text, giving "
+        f"{text[max(0, position - 15) : position + 15]!r}. Is that wrong? {remedy}",
+        DataWarning,
+    )
+    return text
 
 
 def _reader(text: str, sep: str, *, strict: bool = False) -> Any:
@@ -171,8 +169,10 @@ def _choose_sheet(book: Any, path: Path, sheet: str | int | None) -> str:
         filled = [
             page.title
             for page in book.worksheets
-            if page.sheet_state == "visible" and any(map(any, page.iter_rows(values_only=True)))
+            if page.sheet_state == "visible" and _filled_width(page)
         ]
+        # Notes are usually one column wide, and a study is wider.
+        filled = [name for name in filled if _filled_width(book[name]) > 1] or filled
         if len(filled) > 1:
             raise InputError(
                 f"{path} has several sheets: {listing(filled)}. Choose one, as in "
@@ -184,6 +184,11 @@ def _choose_sheet(book: Any, path: Path, sheet: str | int | None) -> str:
     if sheet not in names:
         raise InputError(f"{path} has no sheet {sheet!r}. Its sheets are {listing(names)}.")
     return str(sheet)
+
+
+def _filled_width(page: Any) -> int:
+    rows = itertools.islice(page.iter_rows(values_only=True), 200)
+    return max((sum(value is not None for value in row) for row in rows), default=0)
 
 
 def _sheet_rows(values: Any, formulas: Any, path: Path) -> Iterator[Row]:

@@ -26,6 +26,8 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+# The typographic minus, and the full-width signs and digits of East Asian keyboards.
+_TO_ASCII = {0x2212: "-", **{code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}}
 _TO_PYTHON = {
     ".": str.maketrans("", "", "," + _SPACES),
     ",": str.maketrans(",", ".", "." + _SPACES),
@@ -33,7 +35,7 @@ _TO_PYTHON = {
 
 
 def to_number(text: str, decimal: str) -> float | None:
-    text = text.replace("\u2212", "-")
+    text = text.translate(_TO_ASCII)
     return float(text.translate(_TO_PYTHON[decimal])) if _NUMBER[decimal].fullmatch(text) else None
 
 

@@ -13,10 +13,11 @@ from tensorglm._formula import table_values
 from tensorglm._formula.columns import StrayTextError, listing
 from tensorglm._formula.data import Data
 from tensorglm._formula.table_files import Row, read_rows
-from tensorglm.errors import InputError
+from tensorglm.errors import DataWarning, InputError, _warn
 
 __all__ = ["MissingFilesError", "StrayTextError", "image_paths", "read_table"]
 
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|sd):?", re.IGNORECASE)
 _FIELD = re.compile(r"\{([^{}]+)\}")
 
 
@@ -88,7 +89,8 @@ def read_table(
     path = Path(path).expanduser()
     rows, sep = read_rows(path, sheet=sheet, encoding=encoding, sep=sep)
     start = _find_header(rows, path, header)
-    columns = _split_columns(rows[start], rows[start + 1 :], path, ragged=sep is None)
+    body = _without_totals(rows[start + 1 :], path)
+    columns = _split_columns(rows[start], body, path, ragged=sep is None)
 
     declared = missing if isinstance(missing, Mapping) else dict.fromkeys(columns, missing)
     kept_as_text = _as_list(text)
@@ -145,6 +147,19 @@ def _find_header(rows: list[Row], path: Path, line: int | None) -> int:
             )
         return start
     return 0
+
+
+def _without_totals(body: list[Row], path: Path) -> list[Row]:
+    """Leave out the totals or means at the foot of a spreadsheet, which are not subjects."""
+    counts = Counter(row.cells[0] for row in body)
+    while len(body) > 1 and _SUMMARY.fullmatch(label := body[-1].cells[0]) and counts[label] == 1:
+        _warn(
+            f"Line {body[-1].line} of {path} starts with {label!r}, so it was left out as a "
+            "summary of the rows above it. If it is a subject, move it up or rename it.",
+            DataWarning,
+        )
+        body = body[:-1]
+    return body
 
 
 def _split_columns(

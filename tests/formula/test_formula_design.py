@@ -236,3 +236,9 @@ def test_integer_powers_do_not_wrap_round(design):
 def test_too_many_terms_are_refused_before_expansion(study, design):
     with pytest.raises(FormulaError, match="more than 20,000 terms"):
         design("y ~ (age + sex + w)**40", study)
+
+
+def test_brackets_in_a_quoted_level(study, design):
+    study["band"] = pd.cut(study.age, [0, 50, 99])
+    built = design("y ~ C(band, Treatment('(50, 99]'))", study)
+    assert_array_equal(built.exog[:, 1], study.age <= 50)

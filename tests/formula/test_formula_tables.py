@@ -107,6 +107,7 @@ def test_a_code_page_is_never_guessed_silently(read):
         ('a,b\n"1,234",0.5\n2,2\n', {}, [1234, 2]),
         ("a;b\n1.234;1\n2;2\n", {"decimal": ","}, [1234, 2]),
         ("a,b\n1.234,1\n\u22122e3,2\n", {}, [1.234, -2000]),
+        ("a,b\n\uff11\uff12,1\n", {}, [12]),
         (",a\n0,5\n1,6\n", {}, [5, 6]),
         ("a,b\n5,1\na,b\n6,1\n", {}, [5, 6]),
         ("a\n12345678901234567891\n2\n", {}, ["12345678901234567891", "2"]),
@@ -129,6 +130,8 @@ def test_values(read, content, options, values):
         ("a,b,c\n1,2,3\n4,5\n", {}, "Line 3 .* has 2 cell"),
         ("a,b,c\n1,2,3\n4,5,6,7\n", {}, "Line 3 .* has 4 cell"),
         ('a,b\n1,2\n"3,4\n5,6\n', {}, "Line 3 .*quotation mark"),
+        ("a\nМосква\n".encode("cp1251"), {}, "not UTF-8 text .line 2.*encoding="),
+        ("a\né\n".encode() + b"\xeb\n", {}, "not UTF-8 text .line 3"),
         ("a,a\n1,2\n", {}, "several columns named 'a'"),
         ("x,1.5\ny,2.5\n", {}, "looks like data.*header=1"),
         ("a,b\n1,2\n", {"missing": {"c": 1}}, "no column 'c'"),
@@ -147,6 +150,20 @@ def test_missing_codes_draw_a_warning_until_declared(read):
         table = read(content, missing={"a": -999})
     assert table.isna().sum().tolist() == [1, 0]
     assert read(content, missing=["-999"]).isna().sum().tolist() == [1, 1]
+
+
+def test_a_row_of_totals_is_not_a_subject(read):
+    with pytest.warns(DataWarning, match="Line 4 .*'Total'.*left out"):
+        assert read("id,a\n1,5\n2,6\nTotal,11\n").to_dict("list") == {"id": [1, 2], "a": [5, 6]}
+
+
+def test_a_sheet_of_notes_is_passed_over(tmp_path):
+    book = save_workbook(tmp_path / "table.xlsx", [["Read me first"]])
+    page = book.create_sheet("data")
+    page.append(["a", "b"])
+    page.append([1, 2])
+    book.save(tmp_path / "table.xlsx")
+    assert read_table(tmp_path / "table.xlsx").to_dict("list") == {"a": [1], "b": [2]}
 
 
 def test_workbooks(tmp_path):
