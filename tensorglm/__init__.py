@@ -1,1 +1,91 @@
-"""Generalised linear models on images."""
+"""Generalised linear models on images: Tucker and CP tensor regression with calibrated tests."""
+
+from tensorglm import datasets
+from tensorglm._arrays.bases import Basis, dct, fourier, mirror, pca, wavelet
+from tensorglm._arrays.downsize import Downsized, downsize
+from tensorglm._fitting.penalties import (
+    Penalty,
+    elastic_net,
+    lasso,
+    mcp,
+    power,
+    ridge,
+    scad,
+    smooth,
+)
+from tensorglm._formula.tables import image_paths, read_table
+from tensorglm._formula.terms import TensorTerm, cp, tucker
+from tensorglm._inference.outcome import TestResult
+from tensorglm._model import TensorGLM, glm
+from tensorglm._results.prediction import PredictionResults
+from tensorglm._results.results import RankSelection, TensorGLMResults, anova
+from tensorglm._results.table import TestTable
+from tensorglm._results.term import TermResults
+from tensorglm._version import __version__
+from tensorglm.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    FormulaError,
+    IdentifiabilityWarning,
+    InferenceWarning,
+    InputError,
+    InvalidTestError,
+    LimitError,
+    ModelFileError,
+    NoDataError,
+    RankWarning,
+    SeparationWarning,
+    TensorGLMError,
+    TensorGLMWarning,
+    TuningWarning,
+)
+
+__all__ = [
+    "Basis",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Downsized",
+    "FormulaError",
+    "IdentifiabilityWarning",
+    "InferenceWarning",
+    "InputError",
+    "InvalidTestError",
+    "LimitError",
+    "ModelFileError",
+    "NoDataError",
+    "Penalty",
+    "PredictionResults",
+    "RankSelection",
+    "RankWarning",
+    "SeparationWarning",
+    "TensorGLM",
+    "TensorGLMError",
+    "TensorGLMResults",
+    "TensorGLMWarning",
+    "TensorTerm",
+    "TermResults",
+    "TestResult",
+    "TestTable",
+    "TuningWarning",
+    "__version__",
+    "anova",
+    "cp",
+    "datasets",
+    "dct",
+    "downsize",
+    "elastic_net",
+    "fourier",
+    "glm",
+    "image_paths",
+    "lasso",
+    "mcp",
+    "mirror",
+    "pca",
+    "power",
+    "read_table",
+    "ridge",
+    "scad",
+    "smooth",
+    "tucker",
+    "wavelet",
+]

@@ -14,7 +14,7 @@ def contract(array: Array, matrix: Array, axis: int, out: Array | None = None) -
     p, q = matrix.shape
     before, after = prod(shape[:axis]), prod(shape[axis + 1 :])
     if after == 1:
-        target = None if out is None else out.reshape(before, q)
+        target: Array | None = None if out is None else out.reshape(before, q)
         result = np.matmul(array.reshape(before, p), matrix, out=target)
     else:
         target = None if out is None else out.reshape(before, q, after)

@@ -100,6 +100,10 @@ class Structure(ABC):
     def gradient(self, point: Point, array: Array) -> Array:
         return self.jacobian(Contractor.of(array[None]), point)[0]
 
+    def core_design(self, arrays: Contractor, point: Point) -> Array:
+        """The design of the ordinary GLM that is left when the factors are held fixed."""
+        return self.jacobian(arrays, point)[:, self.block_slices[0]]
+
     def transformed(self, entries: Array, matrices: Sequence[Array]) -> Array:
         """The entries, (m, n_entries), of B multiplied by a matrix along each mode."""
         core, *factors = self.blocks(entries)
@@ -110,6 +114,14 @@ class Structure(ABC):
     @abstractmethod
     def truncate(self, array: Array) -> Point:
         """A member that is close to `array`."""
+
+    def adopt(self, other: "Structure", point: Point, ascent: Array) -> Point:
+        """A member close to another structure's point, with any new components along `ascent`."""
+        array = other.dense(point)
+        length = np.linalg.norm(ascent)
+        if length > 0 and self.contains(other):
+            array = array + ascent * (1e-4 * (np.linalg.norm(array) or 1e-20) / length)
+        return self.truncate(array)
 
     @abstractmethod
     def chart(self, point: Point, on: str | None = None, quadratic: bool = True) -> "Chart":
@@ -154,6 +166,10 @@ class Structure(ABC):
         """Does this anchored point lie in a smaller structure?"""
         return False
 
+    def rank_carriers(self) -> list[int]:
+        """The positions of the parameters that lose rank by being zero on their own."""
+        return []
+
     def entry_names(self) -> list[str]:
         blocks = ["core", *(f"factor{mode}" for mode in range(len(self.block_shapes) - 1))]
         return [
@@ -162,8 +178,11 @@ class Structure(ABC):
             for index in np.ndindex(shape)
         ]
 
-    def reported(self, entries: Array) -> tuple["Structure", Array]:
-        """The structure that results are given in, and (m, n_entries) carried into it."""
+    def reported(self, entries: Array, point: Point) -> tuple["Structure", Array]:
+        """The structure that results are given in, and (m, n_entries) carried into it.
+
+        Components that have no order of their own are sorted by their size at `point`.
+        """
         return self, entries
 
     @abstractmethod
@@ -187,6 +206,8 @@ class Chart(ABC):
 
     #: Each coordinate is one voxel, so that their units may differ.
     voxelwise = False
+    #: `revived` can bring back a component that a penalty removed.
+    revives = False
     #: How many blocks share the size of B between them.
     degree = 1
     #: A lower bound on the distance, in these coordinates, to any smaller structure.
@@ -241,6 +262,14 @@ class Chart(ABC):
     def stiffness(self, slopes: Array) -> Array:
         """The curvature that a penalty with these slopes lends to the other coordinates."""
         return np.zeros(self.size)
+
+    def held_balanced(self) -> "Chart":
+        """The chart for a penalty that levels off, in which blocks cannot trade their sizes."""
+        return self
+
+    def tilt(self, slopes: Array) -> Array:
+        """What keeping the blocks balanced adds to a penalty's slopes."""
+        return np.zeros_like(slopes)
 
     @property
     def has_dead_components(self) -> bool:

@@ -107,6 +107,19 @@ class CP(Structure):
                 )
         return Point(weights, tuple(b @ f for b, f in zip(bases, factors, strict=True)))
 
+    def adopt(self, other: Structure, point: Point, ascent: Array) -> Point:
+        if not isinstance(other, CP):
+            return super().adopt(other, point, ascent)
+        point = other.canonical(point, keep_zeros=True)
+        if other.rank >= self.rank:
+            # A component matters by the part of it that the others cannot stand in for.
+            alone = 1 / np.diag(np.linalg.pinv(congruence(point.factors), hermitian=True))
+            kept = np.argsort(-(point.core**2) * alone)[: self.rank]
+            return Point(point.core[kept], tuple(factor[:, kept] for factor in point.factors))
+        new = self._of_rank(self.rank - other.rank).truncate(ascent)
+        weights = np.append(point.core, np.full(len(new.core), 1e-4 * point.core.max()))
+        return Point(weights, tuple(map(np.hstack, zip(point.factors, new.factors, strict=True))))
+
     def chart(self, point: Point, on: str | None = None, quadratic: bool = True) -> Chart:
         if on == "all":
             return EntryChart.balanced(self, point, with_core=False)
@@ -174,9 +187,12 @@ class CP(Structure):
             for d in range(len(units))
         )
 
-    def reported(self, entries: Array) -> tuple[Structure, Array]:
+    def rank_carriers(self) -> list[int]:
+        return list(range(self.size - self.rank, self.size)) if self.shape[-1] == 1 else []
+
+    def reported(self, entries: Array, point: Point) -> tuple[Structure, Array]:
         weights, *factors = self.blocks(entries)
-        sizes = np.abs(weights[0]) * np.prod([np.linalg.norm(f[0], axis=0) for f in factors], 0)
+        sizes = np.abs(point.core) * np.prod([np.linalg.norm(f, axis=0) for f in point.factors], 0)
         order = np.argsort(-sizes, kind="stable")
         weights, factors = weights[:, order], [factor[..., order] for factor in factors]
         if len(self.shape) == 2:
@@ -206,6 +222,9 @@ class CPMatrix(Tucker):
     @property
     def label(self) -> str:
         return str(self.ranks[0])
+
+    def core_design(self, arrays: Contractor, point: Point) -> Array:
+        return arrays.cp(self.canonical(point, keep_zeros=True).factors)[0]
 
     def canonical(self, point: Point, keep_zeros: bool) -> Point:
         if np.count_nonzero(point.core) > np.count_nonzero(np.diag(point.core)):

@@ -44,9 +44,7 @@ class EntryChart(Chart):
         return self.structure.jacobian(arrays, self.point)[:, self._first :]
 
     def move(self, step: Array) -> Chart:
-        entries = self.point.entries
-        entries[self._first :] += step
-        return EntryChart(self.structure, self.structure.point(entries), self.with_core)
+        return EntryChart(self.structure, self._point_at(self.values + step), self.with_core)
 
     def sparse_blocks(self) -> list[slice]:
         return self.slices if self.with_core else self.slices[1:]
@@ -55,3 +53,56 @@ class EntryChart(Chart):
     def has_dead_components(self) -> bool:
         largest = np.abs(self.values).max()
         return any((np.abs(f).max(axis=0) <= 1e-3 * largest).any() for f in self.point.factors)
+
+    def held_balanced(self) -> Chart:
+        return _BalancedChart(self, self.values)
+
+    def _point_at(self, values: Array) -> Point:
+        return self.structure.point(np.append(self.point.entries[: self._first], values))
+
+    @cached_property
+    def _rescalings(self) -> Array:
+        """(size, m): +1 where a rescaling that leaves B alone multiplies, -1 where it divides."""
+        columns = []
+        for mode in range(not self.with_core, len(self.point.factors)):
+            for r in range(self.structure.ranks[mode]):
+                column = np.zeros(self.structure.n_entries)
+                core, *factors = self.structure.blocks(column)
+                factors[mode][:, r] = 1
+                (np.moveaxis(core, mode, 0) if self.with_core else factors[0].T)[r] = -1
+                columns.append(column[self._first :])
+        return np.column_stack(columns)
+
+
+class _BalancedChart(EntryChart):
+    """Each column is kept as long as the column, or slice of the core, that it could trade with.
+
+    A penalty that levels off has no minimum otherwise: one block grows for free without end,
+    while the others shrink towards paying nothing.
+    """
+
+    def __init__(self, near: EntryChart, values: Array) -> None:
+        self._rescalings = near._rescalings
+        values = values.copy()
+        sides = [(column > 0, column < 0) for column in self._rescalings.T]
+        for _ in range(200):
+            worst = 0.0
+            for up, down in sides:
+                ours, theirs = values[up] @ values[up], values[down] @ values[down]
+                if ours and theirs:
+                    factor = (theirs / ours) ** 0.25
+                    values[up] *= factor
+                    values[down] /= factor
+                    worst = max(worst, abs(factor - 1))
+                elif ours or theirs:
+                    values[up | down], worst = 0.0, 1.0
+            if worst < 1e-11:
+                break
+        super().__init__(near.structure, near._point_at(values), near.with_core)
+
+    def move(self, step: Array) -> Chart:
+        return _BalancedChart(self, self.values + step)
+
+    def tilt(self, slopes: Array) -> Array:
+        directions = self._rescalings * self.values[:, None]
+        return -directions @ np.linalg.lstsq(directions, slopes)[0]

@@ -150,6 +150,9 @@ class Tucker(Structure):
             for mode, rank in enumerate(self.ranks)
         )
 
+    def rank_carriers(self) -> list[int]:
+        return [0] if max(self.ranks) == 1 else []
+
     def canonical(self, point: Point, keep_zeros: bool) -> Point:
         if keep_zeros:
             units, lengths = zip(*map(unit_columns, point.factors), strict=True)

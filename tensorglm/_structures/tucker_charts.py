@@ -84,6 +84,8 @@ class RotatingChart(Chart):
     A penalty that is not quadratic changes when the factors rotate, so rotations are coordinates.
     """
 
+    revives = True
+
     def __init__(self, structure: Structure, point: Point) -> None:
         self.structure, self.point = structure, point
         self.values = point.core.ravel()
@@ -150,7 +152,7 @@ class RotatingChart(Chart):
 
     def _alive(self) -> list[Array]:
         core = self.point.core
-        return [unfold(core, mode).any(axis=1) for mode in range(core.ndim)]
+        return [np.abs(unfold(core, mode)).max(axis=1) > 0 for mode in range(core.ndim)]
 
     def _pulls(self, gradient: Array) -> list[Array]:
         core = self.point.core

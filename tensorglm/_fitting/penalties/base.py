@@ -52,6 +52,7 @@ class Penalty(ABC):
     # What a subclass defines, for sizes t > 0 (and t = 0 in `_unit_value`).
 
     _targets: ClassVar[tuple[str | None, ...]] = (None, "core", "all")
+    _levels_off: ClassVar[bool] = False
 
     @property
     def _power(self) -> float | None:
@@ -70,6 +71,10 @@ class Penalty(ABC):
     @abstractmethod
     def _unit_minimiser(self, z: float, h: float, alpha: float) -> float:
         """The t >= 0 that minimises h (t - z)^2 / 2 + the penalty, for z >= 0."""
+
+    def _check(self, shape: Shape) -> None:
+        """Raise if the options do not suit arrays of this shape."""
+        return None
 
     def _coordinates(self, shape: Shape, bases: Sequence[Array | None]) -> tuple[Array, ...] | None:
         """For each mode, a matrix that takes the coordinates it penalises to the term's own."""

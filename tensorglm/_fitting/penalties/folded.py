@@ -12,6 +12,7 @@ from tensorglm._types import Array
 class Scad(Penalty):
     a: float = 3.7
     _name = "scad"
+    _levels_off = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -41,6 +42,7 @@ class Scad(Penalty):
 class Mcp(Penalty):
     gamma: float = 3.0
     _name = "mcp"
+    _levels_off = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

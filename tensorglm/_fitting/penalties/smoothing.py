@@ -27,13 +27,15 @@ class Smooth(Ridge):
         if self.length is not None:
             require(self._name, "length", self.length, lambda v: v >= 0, "at least 0")
 
-    def _coordinates(self, shape: Shape, bases: Sequence[Array | None]) -> tuple[Array, ...]:
-        modes = range(len(shape)) if self.modes is None else self.modes
-        if not all(0 <= mode < len(shape) for mode in modes):
+    def _check(self, shape: Shape) -> None:
+        if not all(0 <= mode < len(shape) for mode in self.modes or ()):
             raise InputError(
                 f"smooth: modes={self.modes} must count from 0 within one subject's array, which "
                 f"has shape {shape}."
             )
+
+    def _coordinates(self, shape: Shape, bases: Sequence[Array | None]) -> tuple[Array, ...]:
+        modes = range(len(shape)) if self.modes is None else self.modes
         return tuple(
             self._inverse_root(np.eye(size) if basis is None else basis, mode in modes)
             for mode, (size, basis) in enumerate(zip(shape, bases, strict=True))

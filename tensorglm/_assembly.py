@@ -1,0 +1,199 @@
+"""From a design to the problem that the solvers take. Nothing here reads X until it must."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tensorglm._arrays.geometry import Geometry
+from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.prepare import Prepared, prepare, working_shape
+from tensorglm._families import Family
+from tensorglm._fitting.penalties import Penalty
+from tensorglm._fitting.problem import Covariates, Problem, Term
+from tensorglm._fitting.starts import Known
+from tensorglm._formula.record import Design, DesignTerm
+from tensorglm._formula.terms import TensorTerm
+from tensorglm._limits import MAX_PARAMETERS, require_memory
+from tensorglm._multilinear import expand
+from tensorglm._results.results import TensorGLMResults
+from tensorglm._results.rows import likelihood_of
+from tensorglm._structures import Point, Structure, build_structure
+from tensorglm._structures.full import Full
+from tensorglm._types import Array
+from tensorglm.errors import InputError, LimitError, RankWarning, _warn
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One term as far as its options and the files' headers settle it."""
+
+    term: DesignTerm
+    spec: TensorTerm
+    shape: tuple[int, ...]
+    penalty: Penalty | None
+
+    @classmethod
+    def of(cls, term: DesignTerm) -> "Plan":
+        spec = term.spec
+        assert spec is not None
+        penalty = None if spec.penalty is None or spec.penalty.alpha == 0 else spec.penalty
+        if penalty is not None and penalty.on is None:
+            penalty = penalty._with(on="all" if spec.kind == "cp" else "core")
+        shape = working_shape(term.source, spec.basis)
+        if penalty is not None:
+            penalty._check(shape)
+        return cls(term, spec, shape, penalty)
+
+    def structure(self, ranks: Any) -> tuple[Structure, str | None]:
+        on = None if self.penalty is None else self.penalty.on
+        return build_structure(self.spec.kind, ranks, self.shape, self.term.name, on)
+
+
+class Assembly:
+    """A checked design. Its arrays are read when `problem` is first asked for."""
+
+    def __init__(self, design: Design, family: Family) -> None:
+        self.design, self.likelihood = design, likelihood_of(design, family)
+        self.plans = [Plan.of(term) for term in design.terms]
+        built = [p.structure(1 if p.spec.ranks == "auto" else p.spec.ranks) for p in self.plans]
+        self.structures = [structure for structure, _ in built]
+        self._reductions = [note for _, note in built if note]
+        for note in self._reductions:
+            _warn(note, RankWarning)
+        self.require_feasible(self.structures)
+        self.covariates = Covariates(design.exog)
+        self._require_subjects()
+
+    @cached_property
+    def prepared(self) -> list[Prepared]:
+        """The columns of an interaction share one reading."""
+        read: dict[tuple[int, ...], Prepared] = {}
+        keys = [(id(p.term.source), id(p.spec.basis), id(p.spec.mask)) for p in self.plans]
+        for key, plan in zip(keys, self.plans, strict=True):
+            if key not in read:
+                read[key] = prepare(plan.term.source, plan.spec.basis, plan.spec.mask)
+        return [read[key] for key in keys]
+
+    @property
+    def geometries(self) -> list[Geometry]:
+        return [prepared.geometry for prepared in self.prepared]
+
+    @property
+    def notes(self) -> list[str]:
+        read = (note for prepared in self.prepared for note in prepared.notes)
+        return list(dict.fromkeys([*self._reductions, *read]))
+
+    @cached_property
+    def problem(self) -> Problem:
+        terms = []
+        for plan, structure, prepared in zip(
+            self.plans, self.structures, self.prepared, strict=True
+        ):
+            penalty, multiplier = plan.penalty, plan.term.multiplier
+            matrices = penalty and penalty._coordinates(plan.shape, prepared.geometry.matrices)
+            terms.append(
+                Term(
+                    plan.term.name,
+                    Contractor(prepared.cohort, matrices or None),
+                    structure,
+                    np.ones(len(self.design.rows)) if multiplier is None else multiplier,
+                    penalty,
+                    selected=plan.spec.ranks == "auto" and not structure.linear,
+                    relearn=prepared.relearned if prepared.learned else None,
+                )
+            )
+        return Problem(self.likelihood, self.covariates, tuple(terms))
+
+    def require_feasible(self, structures: Sequence[Structure]) -> None:
+        rows, remedy = len(self.design.rows), "Use a basis to shrink the arrays, or lower ranks."
+        size = self.design.exog.shape[1] + sum(structure.size for structure in structures)
+        if size > MAX_PARAMETERS:
+            raise LimitError(
+                f"The model has {size:,} parameters, and the limit is {MAX_PARAMETERS:,}. {remedy}"
+            )
+        # Several copies of the design and of the information are alive during a step.
+        square = size if not all(s.linear for s in structures) else min(size, 2 * rows)
+        needed = 40.0 * rows * size + 48.0 * square**2
+        require_memory(needed, f"Fitting {size:,} parameters to {rows:,} rows", remedy)
+
+    def check_anchors(self, anchors: Any) -> None:
+        """Refuse malformed anchors before the fit, by trying them on an arbitrary point."""
+        names = [plan.term.name for plan in self.plans]
+        if isinstance(anchors, Mapping) and not set(anchors) <= set(names):
+            raise InputError(f"anchors names {list(anchors)}, but the tensor terms are {names}.")
+        for plan, structure in zip(self.plans, self.structures, strict=True):
+            wanted = (
+                anchors.get(plan.term.name, "pivot") if isinstance(anchors, Mapping) else anchors
+            )
+            if isinstance(wanted, str) and wanted in ("pivot", "first"):
+                continue
+            if isinstance(wanted, str) or plan.spec.ranks == "auto":
+                raise InputError(
+                    f"anchors={wanted!r} must be 'pivot', 'first' or, at fixed ranks, the rows."
+                )
+            entries = np.random.default_rng(0).standard_normal((1, structure.n_entries))
+            structure, entries = structure.reported(entries, structure.point(entries[0]))
+            structure.choose_anchors(structure.point(entries[0]), wanted)
+
+    def starting_values(self, start: Any) -> list[Known] | None:
+        """From an earlier result, or dense arrays by name or in order, on either grid."""
+        if start is None:
+            return None
+        names = [plan.term.name for plan in self.plans]
+        if isinstance(start, TensorGLMResults):
+            return [self._from_result(index, start) for index in range(len(names))]
+        if not isinstance(start, Mapping):
+            listed = [start] if isinstance(start, np.ndarray) else start
+            if not isinstance(listed, Sequence) or len(listed) != len(names):
+                raise InputError(
+                    f"start must be an earlier result, or one array for each of the terms {names}."
+                )
+            start = dict(zip(names, listed, strict=True))
+        if not set(start) <= set(names):
+            raise InputError(f"start names {list(start)}, but the tensor terms are {names}.")
+        return [
+            self._from_dense(i, start[name]) if name in start else None
+            for i, name in enumerate(names)
+        ]
+
+    def _from_result(self, index: int, result: TensorGLMResults) -> Known:
+        earlier, term = result.tensors.get(self.plans[index].term.name), self.problem.terms[index]
+        if earlier is None:
+            return None
+        if (
+            term.arrays.matrices is None
+            and earlier._term.geometry.same_coordinates(self.geometries[index])
+            and earlier._structure.kind == term.structure.kind
+        ):
+            return earlier._structure, earlier._structure.canonical(earlier._point, False)
+        return self._from_dense(index, earlier.coef)
+
+    def _from_dense(self, index: int, given: Any) -> Known:
+        geometry, term = self.geometries[index], self.problem.terms[index]
+        array: Array = np.asarray(given)
+        fits = array.shape in (geometry.shape, geometry.working_shape)
+        if not fits or array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+            raise InputError(
+                f"The start for {term.name!r} has shape {array.shape}; it must be finite numbers "
+                f"of shape {geometry.shape}."
+            )
+        if not array.any():
+            return None
+        steps = [geometry.matrices] if array.shape == geometry.shape else []
+        for matrices in (*steps, term.arrays.matrices or ()):
+            array = expand(array, [None if m is None else np.linalg.pinv(m) for m in matrices])
+        return Full(array.shape, array.shape), Point(array.astype(float), ())
+
+    def _require_subjects(self) -> None:
+        pairs = zip(self.plans, self.structures, strict=True)
+        size = self.covariates.rank + sum(s.size for plan, s in pairs if plan.penalty is None)
+        rows = len(self.design.rows)
+        if rows < size or self.likelihood.n <= size:
+            remedy = "Use a basis to shrink the arrays, lower ranks, or a penalty such as ridge()."
+            raise InputError(
+                f"The model has {size:,} unpenalised parameters and only {rows:,} subjects; it "
+                f"needs more subjects than parameters. {remedy if self.plans else ''}".rstrip()
+            )

@@ -1,0 +1,142 @@
+"""What is to be fitted, as arrays: a likelihood, covariates and tensor terms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tensorglm._arrays.cohort import Cohort
+from tensorglm._arrays.passes import Contractor
+from tensorglm._families import Likelihood
+from tensorglm._fitting.penalties import Penalty
+from tensorglm._structures import Chart, Point, Structure
+from tensorglm._types import Array
+
+
+class Covariates:
+    """The ordinary columns, and the orthonormal basis of them that the solvers work in.
+
+    Attributes
+    ----------
+    basis : (n, rank)
+    to_params : (q, rank), from the basis's coefficients to the columns' shortest ones.
+    null : (q, q - rank), the combinations of coefficients that no data could determine.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        lengths = np.linalg.norm(matrix, axis=0)
+        self.lengths = np.where(lengths > 0, lengths, 1.0)
+        wide = matrix.shape[0] < matrix.shape[1]
+        left, sizes, right = np.linalg.svd(matrix / self.lengths, full_matrices=wide)
+        self.rank = int(np.sum(sizes > 1e-11))
+        self.basis = left[:, : self.rank]
+        self.null = (right[self.rank :] / self.lengths).T
+        self.to_params = (right[: self.rank] / self.lengths).T / sizes[: self.rank]
+        if self.null.size:
+            idle = np.linalg.qr(self.null)[0]
+            self.to_params -= idle @ (idle.T @ self.to_params)
+
+    def spans(self, columns: Array) -> bool:
+        rest = columns - self.basis @ (self.basis.T @ columns)
+        return bool(np.all(np.linalg.norm(rest, axis=0) <= 1e-9 * np.linalg.norm(columns, axis=0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One tensor term. It adds multiplier_i <B, X_i> to the linear predictor."""
+
+    name: str
+    arrays: Contractor
+    structure: Structure
+    multiplier: Array
+    penalty: Penalty | None = None
+    #: The ranks are to be, or were, chosen from the data.
+    selected: bool = False
+    #: From training rows to the whole cohort in a basis learned from them, if one is learned.
+    relearn: Callable[[Array], Cohort] | None = None
+
+    @property
+    def quadratic(self) -> bool:
+        return self.penalty is None or self.penalty._quadratic
+
+    def chart(self, point: Point) -> Chart:
+        if self.penalty is None:
+            return self.structure.chart(point)
+        chart = self.structure.chart(point, self.penalty.on, self.quadratic)
+        return chart.held_balanced() if self.penalty._levels_off else chart
+
+    def take(self, rows: Array) -> "Term":
+        return replace(
+            self, arrays=self.arrays.take(rows), multiplier=self.multiplier[rows], relearn=None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise the deviance plus 2 n times the penalties."""
+
+    likelihood: Likelihood
+    covariates: Covariates
+    terms: tuple[Term, ...] = ()
+
+    @property
+    def linear(self) -> bool:
+        return all(term.structure.linear for term in self.terms)
+
+    @property
+    def penalised(self) -> bool:
+        return any(term.penalty is not None for term in self.terms)
+
+    @property
+    def unpenalised_size(self) -> int:
+        sizes = (term.structure.size for term in self.terms if term.penalty is None)
+        return self.covariates.rank + sum(sizes)
+
+    @cached_property
+    def shares(self) -> list[Array]:
+        """For each term, the subjects' weights in the mean array that it is centred on.
+
+        Centring keeps a large mean from swamping the design. It only moves the covariates'
+        coefficients when they span the multiplier; otherwise the weights are zero.
+        """
+        result = []
+        for term in self.terms:
+            weights = self.likelihood.freq_weights * term.multiplier**2
+            centred = weights.any() and self.covariates.spans(term.multiplier)
+            result.append(weights / weights.sum() if centred else 0 * weights)
+        return result
+
+    def centred(self, index: int, values: Array) -> Array:
+        """Per-subject products with X, (n, ...), as they enter the predictor. Works in place."""
+        values -= self.shares[index] @ values
+        multiplier = self.terms[index].multiplier
+        if (multiplier != 1).any():
+            values *= multiplier.reshape(-1, *[1] * (values.ndim - 1))
+        return values
+
+    def contribution(self, index: int, coefficients: Array) -> Array:
+        """What a dense B adds to the predictor: one pass."""
+        return self.centred(index, self.terms[index].arrays.inner(coefficients))
+
+    def score_arrays(self, index: int, scores: Array) -> Array:
+        """The gradient with respect to a dense B for each column of row scores: one pass."""
+        term = self.terms[index]
+        weights = scores * term.multiplier[:, None]
+        return term.arrays.weighted_sums(weights - np.outer(self.shares[index], weights.sum(0)))
+
+    def with_terms(self, terms: Sequence[Term]) -> "Problem":
+        return replace(self, terms=tuple(terms))
+
+    def with_term(self, index: int, term: Term | None) -> "Problem":
+        """The problem with one term replaced, or dropped."""
+        middle = [] if term is None else [term]
+        return self.with_terms([*self.terms[:index], *middle, *self.terms[index + 1 :]])
+
+    def take(self, rows: Array) -> "Problem":
+        return Problem(
+            self.likelihood.take(rows),
+            Covariates(self.covariates.matrix[rows]),
+            tuple(term.take(rows) for term in self.terms),
+        )

@@ -1,0 +1,125 @@
+"""Starting points."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tensorglm._families import Likelihood, resolve_family
+from tensorglm._fitting.problem import Problem
+from tensorglm._fitting.smooth_step import block_step
+from tensorglm._fitting.solver import Options, descend
+from tensorglm._fitting.state import State
+from tensorglm._structures import Point, Structure
+from tensorglm._types import Array
+
+#: A term's value in an earlier fit, or None to start it from the score array.
+Known = tuple[Structure, Point] | None
+
+_GAUSSIAN = resolve_family("gaussian")
+
+
+def known_values(state: State) -> list[Known]:
+    return [(chart.structure, chart.point) for chart in state.charts]
+
+
+def covariates_only(problem: Problem) -> State | None:
+    """The fit without tensor terms, or None if no start puts every mean in the family's range."""
+    problem = problem.with_terms(())
+    state = State.at(problem, np.zeros(problem.covariates.rank), ())
+    near, constant = _first_guesses(problem.likelihood)
+    best = min(state.towards(near), state.towards(constant), key=lambda s: s.objective)
+    if not np.isfinite(best.objective):
+        # Offsets can put a least-squares guess out of range, where a larger or smaller one is in.
+        shifts = (s * np.ptp(constant) for s in (0.5, 1.0, -0.5, -1.0))
+        best = min((state.towards(constant + s) for s in shifts), key=lambda s: s.objective)
+    return descend(best, Options(tol=1e-6)).state if np.isfinite(best.objective) else None
+
+
+def linearised(problem: Problem) -> Problem:
+    """Least squares on the scale of the link, for models whose covariates alone have no fit."""
+    likelihood = problem.likelihood
+    near = _first_guesses(likelihood)[0]
+    weights = likelihood.working(near).weight / likelihood.weights * likelihood.var_weights
+    return replace(
+        problem,
+        likelihood=replace(
+            likelihood, family=_GAUSSIAN, y=near + likelihood.offset, var_weights=weights
+        ),
+    )
+
+
+def start_from(
+    problem: Problem, eta: Array, known: Sequence[Known], rng: np.random.Generator | None = None
+) -> State:
+    """A state near the predictor `eta`, in which the `known` terms have their earlier values.
+
+    Each other term starts from the truncated score array, at the length that fits best. `rng`
+    adds noise to that array, for further starts.
+    """
+    score = problem.likelihood.working(eta).score[:, None]
+    points: list[Point] = []
+    fresh, changed = [], []
+    for index, (term, value) in enumerate(zip(problem.terms, known, strict=True)):
+        structure = term.structure
+        if value is not None and value[0] == structure:
+            points.append(value[1])
+        elif value is None and structure.linear:
+            points.append(structure.truncate(np.zeros(structure.shape)))
+        elif value is None:
+            ascent = problem.score_arrays(index, score)[0]
+            points.append(structure.truncate(ascent if rng is None else _noisy(ascent, rng)))
+            fresh.append(index)
+        else:
+            points.append(structure.adopt(*value, problem.score_arrays(index, score)[0]))
+            changed.append(index)
+    if fresh:
+        dense = [problem.terms[i].structure.dense(points[i]) for i in fresh]
+        columns = np.column_stack(list(map(problem.contribution, fresh, dense)))
+        lengths, eta = _best_lengths(problem, eta, columns)
+        for index, length in zip(fresh, lengths, strict=True):
+            points[index] = points[index].scaled(length)
+    charts = [term.chart(point) for term, point in zip(problem.terms, points, strict=True)]
+    state = State.at(problem, np.zeros(problem.covariates.rank), charts).towards(eta)
+    for index in changed:
+        # New components have a direction and no size yet.
+        chart = state.charts[index]
+        if np.isfinite(state.objective) and not chart.structure.linear:
+            state = block_step(state, index, np.eye(chart.size, chart.slices[0].stop))[0]
+    return state
+
+
+def _first_guesses(likelihood: Likelihood) -> tuple[Array, Array]:
+    """Predictors for means halfway to the responses, and for one mean for all."""
+    family, y = likelihood.family, likelihood.y
+    mean = float(np.average(y, weights=likelihood.weights))
+    with np.errstate(all="ignore"):
+        if not (
+            family.lowest < mean < family.highest and np.isfinite(family.link(np.array([mean])))
+        ):
+            mean = 0.5 if family.highest == 1 else float(np.abs(y).mean()) or 0.5
+        constant = family.link(np.full(len(y), mean))
+        near = family.link((y + mean) / 2)
+    near = np.where(np.isfinite(near), near, constant)
+    return near - likelihood.offset, constant - likelihood.offset
+
+
+def _noisy(array: Array, rng: np.random.Generator) -> Array:
+    """Voxels that the data never see stay at zero, so that no start gives them a value."""
+    seen = np.abs(array) > 1e-9 * np.abs(array).max()
+    return array + seen * rng.standard_normal(array.shape) * 2 * np.sqrt(np.mean(array**2))
+
+
+def _best_lengths(problem: Problem, eta: Array, columns: Array) -> tuple[Array, Array]:
+    """One scoring step in the covariates and these columns; their coefficients and the new eta."""
+    working = problem.likelihood.working(eta)
+    design = np.hstack([problem.covariates.basis, columns])
+    sizes = np.abs(design).max(axis=0)
+    design = design / np.where(sizes > 0, sizes, 1.0)
+    fisher = design.T @ (design * working.weight[:, None])
+    step = np.linalg.lstsq(fisher, design.T @ working.score, rcond=1e-12)[0]
+    for _ in range(40):
+        if problem.likelihood.working(eta + design @ step).deviance <= working.deviance:
+            break
+        step /= 2
+    return (step / np.where(sizes > 0, sizes, 1.0))[-columns.shape[1] :], eta + design @ step

@@ -1,0 +1,146 @@
+"""Comparing nested fits: the choice of a valid test and of its reference distribution."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tensorglm._fitting.search import best_fit
+from tensorglm._fitting.solver import Options, Solution
+from tensorglm._fitting.support import unsupported
+from tensorglm._inference.assumptions import Assumptions
+from tensorglm._inference.estimate import estimate_from
+from tensorglm._inference.likelihood_ratio import Ratio, overdispersion
+from tensorglm._inference.nesting import Nesting, find_nesting
+from tensorglm._inference.outcome import TestResult, chi2_or_f
+from tensorglm._inference.score import score_test
+from tensorglm._inference.wald import joint_test
+from tensorglm.errors import InvalidTestError
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A solution, with how it was found and what is assumed about its errors."""
+
+    solution: Solution
+    options: Options
+    assumptions: Assumptions
+
+    @property
+    def quasi(self) -> bool:
+        return self.assumptions.is_quasi(self.solution.problem.likelihood.family)
+
+    @property
+    def without_likelihood(self) -> str | None:
+        """What keeps this fit from having a likelihood ratio, if anything."""
+        if self.solution.problem.penalised:
+            return "a penalty"
+        if self.assumptions.robust:
+            return f"cov_type={self.assumptions.cov_type!r}"
+        return "a quasi-likelihood scale" if self.quasi else None
+
+    def rank_doubts(self) -> list[str]:
+        terms = self.solution.problem.terms
+        return [rank_doubt(terms[index].name) for index in unsupported(self.solution)]
+
+
+def rank_doubt(name: str) -> str:
+    return (
+        f"The data do not support the ranks of {name!r}: its weakest component could be noise. "
+        "The scale, the standard errors and the Wald p-values of covariates and voxels may be too "
+        "small. Lower the ranks, add a penalty, or test covariates with compare_lr_test."
+    )
+
+
+def compare(full: Fitted, restricted: Fitted, n_resamples: int, seed: int) -> TestResult:
+    terms = full.solution.problem.terms
+    nesting = find_nesting(full.solution.problem, restricted.solution.problem)
+    if (restricted.assumptions.robust and not full.assumptions.robust) or (
+        restricted.quasi and not full.quasi
+    ):
+        raise InvalidTestError(
+            "The test follows the larger fit's cov_type and scale, but only the restricted fit "
+            "sets them. Fit both in the same way."
+        )
+    obstacle = full.without_likelihood
+    selected = any(terms[index].selected for index in nesting.dropped) or (
+        nesting.lowered and any(t.selected for t in (*terms, *restricted.solution.problem.terms))
+    )
+    obstacle = obstacle or ("ranks that were chosen from the data" if selected else None)
+    if obstacle is None:
+        return _likelihood_ratio(full, restricted, nesting, n_resamples, seed)
+    if nesting.lowered:
+        raise InvalidTestError(
+            f"Ranks are tested by a likelihood ratio, which a fit with {obstacle} does not have. "
+            "Compare plain fits at ranks fixed in advance, or use select_ranks."
+        )
+    if nesting.dropped and not (nesting.covariates or nesting.merged):
+        return score_test(
+            full.solution, nesting.dropped, full.assumptions, full.options, n_resamples, seed
+        )
+    if not nesting.dropped and not (full.assumptions.robust or full.solution.problem.penalised):
+        return _likelihood_ratio(full, restricted, nesting, n_resamples, seed)
+    if nesting.dropped or nesting.merged:
+        raise InvalidTestError(
+            f"With {obstacle}, the models may differ in covariates or in dropped tensor terms, "
+            "but not in both or in any other way. Compare them in steps."
+        )
+    return _covariate_wald(full, restricted)
+
+
+def bootstrap_term(full: Fitted, index: int, n_resamples: int, seed: int) -> TestResult:
+    """The likelihood-ratio test that one term is zero."""
+    problem = full.solution.problem
+    obstacle = full.without_likelihood
+    if obstacle or problem.terms[index].selected:
+        raise InvalidTestError(
+            f"A fit with {obstacle or 'ranks that were chosen from the data'} has no valid "
+            "likelihood ratio. Use method='score'."
+        )
+    restricted = replace(full, solution=best_fit(problem.with_term(index, None), full.options))
+    links = [None if i == index else (i - (i > index), 1.0) for i in range(len(problem.terms))]
+    return _likelihood_ratio(full, restricted, Nesting(tuple(links)), n_resamples, seed)
+
+
+def _likelihood_ratio(
+    full: Fitted, restricted: Fitted, nesting: Nesting, n_resamples: int, seed: int
+) -> TestResult:
+    ratio = Ratio(nesting, full.assumptions, full.options, restricted.options)
+    large, small = ratio.restarted(full.solution, restricted.solution)
+    df = large.information.df - small.information.df
+    doubts = []
+    if large is not full.solution or small is not restricted.solution:
+        doubts.append(
+            "Starting each fit from the other found a better optimum, which the test uses. "
+            "Refit with a larger n_starts to see it."
+        )
+    terms = large.problem.terms
+    regular = not nesting.lowered and all(terms[i].structure.linear for i in nesting.dropped)
+    supported = regular and not (unsupported(large) or large.diverging)
+    if regular and df <= 0:
+        raise InvalidTestError("The data cannot tell the two models apart: their df are equal.")
+    if supported or full.quasi:
+        df_denom = full.assumptions.df_denom(large)
+        result = chi2_or_f(ratio.statistic(large, small), df, df_denom, "likelihood ratio")
+        doubts += (
+            replace(full, solution=large).rank_doubts() if full.quasi else overdispersion(large)
+        )
+    else:
+        result = ratio.bootstrap(large, small, df, n_resamples, seed)
+    return replace(result, warnings=(*result.warnings, *doubts))
+
+
+def _covariate_wald(full: Fitted, restricted: Fitted) -> TestResult:
+    """That the full model's covariate effect lies in the span of the restricted covariates."""
+    estimate = estimate_from(full.solution, full.assumptions)
+    if estimate.spread is None:
+        raise InvalidTestError(f"The covariates have no Wald test, because {estimate.withheld}.")
+    large, small = full.solution.problem.covariates, restricted.solution.problem.covariates
+    beyond = large.basis - small.basis @ (small.basis.T @ large.basis)
+    directions = np.linalg.svd(beyond, full_matrices=False)[0][:, : large.rank - small.rank]
+    contrasts = large.matrix.T @ directions
+    spread = estimate.spread.mapped(lambda rows: rows[:, : len(contrasts)] @ contrasts)
+    assumptions = full.assumptions
+    result = joint_test(
+        estimate.gamma @ contrasts, spread, estimate.df_denom, assumptions.n_clusters
+    )
+    return replace(result, warnings=(*full.rank_doubts(), *assumptions.few_clusters()))

@@ -1,0 +1,61 @@
+"""The log-likelihood's derivatives with respect to the identifiable parameters."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from tensorglm._arrays.passes import Contractor
+from tensorglm._fitting.linalg import gram
+from tensorglm._fitting.problem import Problem
+from tensorglm._inference.estimate import Estimate
+from tensorglm._structures import Anchors, slices
+from tensorglm._types import Array
+
+
+class Derivatives:
+    """At `params`, at unit dispersion and without any penalty."""
+
+    def __init__(
+        self, problem: Problem, estimate: Estimate, anchors: Sequence[Anchors], params: Array
+    ) -> None:
+        self.problem, self.structures = problem, estimate.structures
+        self.points = estimate.points_at(anchors, params)
+        self.free = [s.free(rows) for s, rows in zip(self.structures, anchors, strict=True)]
+        self.arrays = [Contractor(term.arrays.cohort) for term in problem.terms]
+        self.eta = problem.covariates.matrix @ params[: len(estimate.gamma)]
+        for index, term in enumerate(problem.terms):
+            dense = self.structures[index].dense(self.points[index])
+            self.eta = self.eta + term.multiplier * self.arrays[index].inner(dense)
+        self.working = problem.likelihood.working(self.eta)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        blocks = [self.problem.covariates.matrix]
+        for index, term in enumerate(self.problem.terms):
+            block = self.structures[index].jacobian(self.arrays[index], self.points[index])
+            blocks.append(block[:, self.free[index]] * term.multiplier[:, None])
+        return np.hstack(blocks)
+
+    def score(self) -> Array:
+        return self.jacobian.T @ self.working.score
+
+    def information(self) -> Array:
+        return gram(self.jacobian, self.working.weight)
+
+    def hessian(self) -> Array:
+        hessian = -gram(self.jacobian, self.problem.likelihood.observed_weight(self.eta))
+        parts = slices(
+            [self.problem.covariates.matrix.shape[1], *(s.size for s in self.structures)]
+        )
+        for index, (term, structure) in enumerate(
+            zip(self.problem.terms, self.structures, strict=True)
+        ):
+            weights = (term.multiplier * self.working.score)[:, None]
+            array = self.arrays[index].weighted_sums(weights)[0]
+            bend, blocks = np.zeros((structure.n_entries,) * 2), structure.block_slices
+            for (a, b), block in structure.curvature(self.points[index], array).items():
+                bend[blocks[a], blocks[b]] = block
+            free, part = self.free[index], parts[index + 1]
+            hessian[part, part] += (bend + bend.T)[np.ix_(free, free)]
+        return hessian

@@ -1,0 +1,157 @@
+"""Do two studies share one B? Covariate effects, other terms and dispersion are free in each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from tensorglm._arrays.joined import JoinedCohort
+from tensorglm._arrays.passes import Contractor
+from tensorglm._families import Likelihood
+from tensorglm._fitting.problem import Covariates, Problem
+from tensorglm._fitting.search import best_fit, better, resume
+from tensorglm._fitting.solver import Options, Solution
+from tensorglm._fitting.starts import Known, known_values
+from tensorglm._fitting.support import unsupported
+from tensorglm._inference.assumptions import Assumptions
+from tensorglm._inference.comparison import Fitted
+from tensorglm._inference.likelihood_ratio import BOOTSTRAP, REFIT_TOL, overdispersion, written_out
+from tensorglm._inference.outcome import TestResult, chi2_or_f
+from tensorglm._inference.resampling import refits, sequential_test
+from tensorglm._types import Array
+from tensorglm.errors import InvalidTestError
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """The separate fits, the joint one, and the ratio between them."""
+
+    separate: list[Solution]
+    joint: Solution
+    scales: list[float]
+
+    @property
+    def statistic(self) -> float:
+        apart = (fit.state.deviance / s for fit, s in zip(self.separate, self.scales, strict=True))
+        return self.joint.state.deviance - sum(apart)
+
+    @property
+    def joint_etas(self) -> list[Array]:
+        return np.split(self.joint.state.eta, [len(self.separate[0].state.eta)])
+
+
+@dataclass(frozen=True)
+class _Procedure:
+    """`indices` are the shared term's positions in the two studies."""
+
+    indices: Sequence[int]
+    assumptions: Sequence[Assumptions]
+    options: Options
+
+    def compare(self, separate: list[Solution]) -> _Comparison:
+        for _ in range(3):
+            scales = [a.scale_of(fit) for a, fit in zip(self.assumptions, separate, strict=True)]
+            result = _Comparison(separate, self._joint_fit(separate, scales), scales)
+            separate = [self._restarted(result, study) for study in (0, 1)]
+            if separate == result.separate:
+                break
+        return result
+
+    def _joint_fit(self, separate: list[Solution], scales: list[float]) -> Solution:
+        problem = self._joined([fit.problem for fit in separate], scales)
+        known = [known_values(fit.state) for fit in separate]
+        shared = [values.pop(index) for values, index in zip(known, self.indices, strict=True)]
+        eta = np.concatenate([fit.state.eta for fit in separate])
+        best = best_fit(problem, replace(self.options, n_starts=1))
+        for value in shared:
+            best = better(best, resume(problem, eta, [value, *known[0], *known[1]], self.options))
+        return best
+
+    def _restarted(self, comparison: _Comparison, study: int) -> Solution:
+        fit = comparison.separate[study]
+        shared, *others = known_values(comparison.joint.state)
+        first = len(comparison.separate[0].problem.terms) - 1
+        known: list[Known] = others[first:] if study else others[:first]
+        known.insert(self.indices[study], shared)
+        return better(fit, resume(fit.problem, comparison.joint_etas[study], known, self.options))
+
+    def _joined(self, problems: list[Problem], scales: list[float]) -> Problem:
+        sizes = [len(problem.likelihood.y) for problem in problems]
+        shared = [problem.terms[i] for problem, i in zip(problems, self.indices, strict=True)]
+        terms = [
+            replace(
+                shared[0],
+                arrays=Contractor(JoinedCohort([term.arrays.cohort for term in shared])),
+                multiplier=np.concatenate([term.multiplier for term in shared]),
+            )
+        ]
+        for study, problem in enumerate(problems):
+            # The other study's rows borrow the first subject's array, with a multiplier of zero.
+            padding = (sizes[0], 0) if study else (0, sizes[1])
+            rows = np.pad(np.arange(sizes[study]), padding)
+            terms += [
+                replace(term.take(rows), multiplier=np.pad(term.multiplier, padding))
+                for term in problem.terms
+                if term is not shared[study]
+            ]
+        likelihood = Likelihood.joined([problem.likelihood for problem in problems], scales)
+        matrix = scipy.linalg.block_diag(*(problem.covariates.basis for problem in problems))
+        return Problem(likelihood, Covariates(matrix), tuple(terms))
+
+
+def homogeneity_test(
+    studies: Sequence[Fitted], indices: Sequence[int], n_resamples: int, seed: int
+) -> TestResult:
+    for study in studies:
+        if study.assumptions.robust or study.solution.problem.penalised:
+            raise InvalidTestError(
+                f"homogeneity_test is a likelihood ratio, which a fit with "
+                f"{study.without_likelihood} does not have. Refit without it, or use "
+                "replication_test."
+            )
+    procedure = _Procedure(indices, [study.assumptions for study in studies], studies[0].options)
+    result = procedure.compare([study.solution for study in studies])
+    df = sum(fit.information.df for fit in result.separate) - result.joint.information.df
+    if df <= 0:
+        raise InvalidTestError("The studies determine no part of B in common.")
+    pairs = zip(studies, result.separate, strict=True)
+    doubts = [text for study, fit in pairs if not study.quasi for text in overdispersion(fit)]
+    if not any(unsupported(fit) or fit.diverging for fit in result.separate):
+        test = chi2_or_f(result.statistic, df, _df_denom(procedure, result), "likelihood ratio")
+    elif any(study.quasi for study in studies):
+        raise InvalidTestError(
+            "A study does not support the ranks, so the test needs a parametric bootstrap, which "
+            "a quasi-likelihood cannot give. Lower the ranks, or use a family with a dispersion."
+        )
+    else:
+        test = _bootstrap(procedure, result, df, n_resamples, seed)
+    return replace(test, warnings=(*doubts, *test.warnings))
+
+
+def _df_denom(procedure: _Procedure, result: _Comparison) -> float | None:
+    """Satterthwaite's: the noisier study's scale matters more."""
+    shares = np.array(result.scales) / [fit.problem.likelihood.n for fit in result.separate]
+    dfs = [a.df_denom(fit) for a, fit in zip(procedure.assumptions, result.separate, strict=True)]
+    total = sum(
+        (share / shares.sum()) ** 2 / df for share, df in zip(shares, dfs, strict=True) if df
+    )
+    return float(1 / total) if total else None
+
+
+def _bootstrap(
+    procedure: _Procedure, result: _Comparison, df: float, n_resamples: int, seed: int
+) -> TestResult:
+    rough = replace(procedure, options=procedure.options.rough(REFIT_TOL))
+    worlds = []
+    for fit, eta, scale in zip(result.separate, result.joint_etas, result.scales, strict=True):
+        problem, rows = written_out(fit.problem)
+        worlds.append((problem, eta[rows], scale))
+
+    def resample(rng: np.random.Generator) -> tuple[float, bool]:
+        drawn = [replace(p, likelihood=p.likelihood.drawn(eta, s, rng)) for p, eta, s in worlds]
+        again = rough.compare([best_fit(problem, rough.options) for problem in drawn])
+        return again.statistic, all(fit.converged for fit in (*again.separate, again.joint))
+
+    resamples = refits(resample, result.joint.problem, n_resamples, seed)
+    return sequential_test(result.statistic, resamples, n_resamples, df, BOOTSTRAP)

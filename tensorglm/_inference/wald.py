@@ -1,0 +1,66 @@
+"""Tests of linear hypotheses from an estimate and its covariance."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tensorglm._inference.estimate import Spread
+from tensorglm._inference.outcome import TestResult, chi2_or_f, two_sided
+from tensorglm._types import Array
+from tensorglm.errors import InvalidTestError
+
+
+def t_test(effect: Array, null_value: Array, spread: Spread, df_denom: float | None) -> TestResult:
+    """One test for each contrast; scalars if there is only one."""
+    _require_estimable(spread)
+    sd = spread.sd
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = (effect - null_value) / sd
+    values = [z, two_sided(z, df_denom), effect, sd]
+    statistic, pvalue, estimate, error = (v.item() if len(effect) == 1 else v for v in values)
+    method = "Wald, z" if df_denom is None else "Wald, t"
+    return TestResult(statistic, pvalue, 1, method, df_denom, effect=estimate, sd=error)
+
+
+def joint_test(
+    gaps: Array, spread: Spread, df_denom: float | None, n_clusters: int | None
+) -> TestResult:
+    """That independent contrasts, estimated `gaps` away from their null values, are all at them."""
+    _require_estimable(spread)
+    if n_clusters is not None and len(gaps) > n_clusters - 1:
+        raise InvalidTestError(
+            f"{n_clusters} clusters can test at most {n_clusters - 1} constraints at once, and "
+            f"this hypothesis has {len(gaps)}. Test fewer at a time."
+        )
+    sd = np.where(spread.sd > 0, spread.sd, 1.0)
+    _, sizes, directions = np.linalg.svd(spread.root / sd, full_matrices=False)
+    if len(sizes) < len(gaps) or sizes[-1] < 1e-7:
+        raise InvalidTestError(
+            "The covariance of these contrasts is singular, so they cannot be tested together. "
+            "Leave out those that the others determine."
+        )
+    statistic = float(np.sum(np.square(directions @ (gaps / sd) / sizes)))
+    result = chi2_or_f(statistic, len(gaps), df_denom, "Wald")
+    return result if df_denom is None else replace(result, statistic=statistic / len(gaps))
+
+
+def independent_rows(matrix: Array, values: Array) -> tuple[Array, Array]:
+    """The hypothesis `matrix @ params = values` without the rows that repeat it."""
+    lengths = np.linalg.norm(matrix, axis=1)
+    matrix, values = matrix / lengths[:, None], values / lengths
+    left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
+    kept = sizes > 1e-10 * sizes[0]
+    if kept.all():
+        return matrix, values
+    if not np.allclose(left[:, kept] @ (left[:, kept].T @ values), values):
+        raise InvalidTestError("The constraints contradict each other.")
+    return right[kept], left[:, kept].T @ values / sizes[kept]
+
+
+def _require_estimable(spread: Spread) -> None:
+    if (rows := np.flatnonzero(~spread.estimable)).size:
+        raise InvalidTestError(
+            f"Contrast {rows[0]} is not estimable: other values of it fit the data exactly as "
+            "well, through collinear covariates or parts of the array that the data do not vary "
+            "in. Drop a redundant covariate, or test a combination that the data determine."
+        )

@@ -1,0 +1,324 @@
+"""The model: it chains the steps from a formula to a result."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from tensorglm._assembly import Assembly
+from tensorglm._families import Family, resolve_family
+from tensorglm._families.binomial import Binomial
+from tensorglm._fitting.procedure import Fit, Procedure, require_criterion
+from tensorglm._fitting.solver import Options
+from tensorglm._formula.design import design_from_arrays, design_from_formula
+from tensorglm._formula.record import Design
+from tensorglm._formula.terms import TensorTerm, cp, tucker
+from tensorglm._inference.assumptions import Assumptions
+from tensorglm._inference.comparison import Fitted
+from tensorglm._results.assemble import assemble
+from tensorglm._results.record import Study
+from tensorglm._results.results import RankSelection, TensorGLMResults
+from tensorglm._results.rows import cluster_argument, with_groups
+from tensorglm._results.term import rank_table, ranks_argument
+from tensorglm._runtime import Settings, running
+from tensorglm._types import Array
+from tensorglm.errors import InputError
+
+
+class TensorGLM:
+    """A generalised linear model with low-rank tensor terms, from arrays.
+
+    Parameters
+    ----------
+    endog : array of shape (n,), or (n, 2) for successes and failures
+    exog : array or data frame of shape (n, q), or None
+        The covariates. As in statsmodels, it brings its own intercept.
+    tensors : list of terms made by `tucker` or `cp`
+    family, event, offset, exposure, freq_weights, var_weights, missing
+        As in `glm`.
+
+    Examples
+    --------
+    >>> import numpy as np, tensorglm as tg
+    >>> data = tg.datasets.simulate(n=200, shape=(6, 5), ranks=2).data
+    >>> term = tg.tucker(data["img"], ranks=2, name="img")
+    >>> tg.TensorGLM(data["y"], np.ones((200, 1)), tensors=[term]).fit().tensors["img"].df
+    18
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        tensors: TensorTerm | Sequence[TensorTerm] | None = None,
+        family: Any = "gaussian",
+        *,
+        event: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        family = resolve_family(family)
+        design = design_from_arrays(
+            endog,
+            exog,
+            tensors,
+            binomial=isinstance(family, Binomial),
+            event=event,
+            offset=offset,
+            exposure=exposure,
+            freq_weights=freq_weights,
+            var_weights=var_weights,
+            missing=missing,
+        )
+        self._start(design, family)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        family: Any = "gaussian",
+        *,
+        event: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        trusted: bool = True,
+    ) -> "TensorGLM":
+        """Build a model from a formula and a table. ``tg.glm`` is this function.
+
+        Parameters
+        ----------
+        formula : str
+            A formulaic formula, which may hold `tucker` and `cp` terms.
+        data : pandas or polars data frame, or dict
+            Names that it lacks are looked up in the caller's scope.
+        family : str or statsmodels family
+            "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian" or
+            "negative_binomial" (whose dispersion is estimated), with statsmodels' default link.
+        event : optional
+            The level of a two-level response that counts as 1; by default the last.
+        offset, exposure, freq_weights, var_weights : column name or array of shape (n,)
+        subset : booleans, a boolean column's name, or row labels
+        missing : {"drop", "raise"}
+            A row with any missing value is dropped from everything, or is an error.
+        trusted : bool
+            A formula is Python. With False it may use only columns and the known transforms,
+            and cannot see the caller's scope.
+
+        Examples
+        --------
+        >>> import tensorglm as tg
+        >>> data = tg.datasets.simulate(n=900, shape=(6, 5, 4), ranks=1, family="binomial").data
+        >>> result = tg.glm("y ~ age + sex + tucker(img, ranks=1)", data, family="binomial").fit()
+        >>> list(result.params.index[:4])
+        ['Intercept', 'age', 'sex[T.M]', 'img.core[0,0,0]']
+        """
+        caller, family = sys._getframe(1), resolve_family(family)
+        design = design_from_formula(
+            formula,
+            data,
+            binomial=isinstance(family, Binomial),
+            context=ChainMap(dict(caller.f_locals), caller.f_globals),
+            event=event,
+            offset=offset,
+            exposure=exposure,
+            freq_weights=freq_weights,
+            var_weights=var_weights,
+            subset=subset,
+            missing=missing,
+            trusted=trusted,
+        )
+        model = cls.__new__(cls)
+        model._start(design, family)
+        return model
+
+    def _start(self, design: Design, family: Family) -> None:
+        with running():
+            self._family, self._assembly = family, Assembly(design, family)
+
+    @property
+    def endog(self) -> pd.Series:
+        """The response on the rows in use, as numbers."""
+        design = self._assembly.design
+        return pd.Series(design.endog, design.index, name=design.endog_name, copy=True)
+
+    @property
+    def exog(self) -> pd.DataFrame:
+        """The covariates' columns on the rows in use."""
+        design = self._assembly.design
+        return pd.DataFrame(design.exog, design.index, design.exog_names, copy=True)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the covariates' columns."""
+        return list(self._assembly.design.exog_names)
+
+    def fit(
+        self,
+        *,
+        method: str = "scoring",
+        start: Any = None,
+        n_starts: int | str = "auto",
+        tol: float = 1e-9,
+        maxiter: int | None = None,
+        seed: int = 0,
+        scale: Any = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        tune: Any = None,
+        groups: Any = None,
+        anchors: Any = "pivot",
+        progress: bool | str = "auto",
+        n_jobs: int | None = None,
+    ) -> TensorGLMResults:
+        """Fit the model. The same call gives the same answer.
+
+        Parameters
+        ----------
+        method : {"scoring", "block"}
+            Fisher scoring in all parameters at once, or the paper's block relaxation.
+        start : result, array, list or dict of arrays, optional
+            Where to begin, at fixed ranks and penalties. By default, the truncated score array.
+        n_starts : "auto" or int
+            "auto" adds up to four random starts if the first fit looks doubtful.
+        tol : float
+            Stop when a step would lower the objective by less than this share of it.
+        maxiter : int, optional
+            By default 300 for scoring and 3,000 for block relaxation.
+        seed : int
+            For further starts and for the folds of "cv".
+        scale : None, "X2", "dev" or float
+            As in statsmodels. "X2" gives quasi-Poisson and quasi-binomial.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}
+        cov_kwds : dict, optional
+            ``{"groups": "site"}`` for "cluster": a column's name or an array.
+        tune : {"gcv", "bic", "cv"}, splitter or list of (train, test), optional
+            How a penalty without `alpha` is tuned. By default, GCV for quadratic penalties and
+            5-fold cross-validation for the others, or whenever there are groups.
+        groups : column name or array, optional
+            Rows that cross-validation keeps together. By default, the clusters.
+        anchors : "pivot", "first", one list of rows for each mode, or a dict of these by term
+            The rows of each factor that `params` fixes. Maps and tests do not depend on them.
+        progress : "auto" or bool
+            "auto" shows bars for long work, in a terminal or notebook.
+        n_jobs : int, optional
+            Threads for the passes over X, by default every core. If given, bootstrap refits
+            also use this many processes.
+        """
+        options = Options(method, n_starts, tol, maxiter, seed)
+        run = self._run(options, scale, cov_type, cov_kwds, tune, groups, anchors, progress, n_jobs)
+        with running(run.settings):
+            given = run.assembly.starting_values(start)
+            return run.result(run.procedure.fit(run.assembly.problem, given))
+
+    def select_ranks(
+        self,
+        candidates: Sequence[Any] | None = None,
+        *,
+        criterion: Any = "bic",
+        term: str | None = None,
+        **fit_options: Any,
+    ) -> RankSelection:
+        """Choose one term's ranks, holding the other terms' as they are.
+
+        Parameters
+        ----------
+        candidates : list of ranks, optional
+            By default, a walk from rank 1 that moves to a better neighbour while there is one.
+        criterion : {"bic", "aic", "cv"} or splitter
+        term : str, optional
+            It may be left out if there is only one.
+        **fit_options
+            As in `fit`, without `start`.
+
+        Examples
+        --------
+        >>> import tensorglm as tg
+        >>> data = tg.datasets.simulate(n=500, shape=(6, 5, 4), ranks=(3, 2, 2)).data
+        >>> tg.glm("y ~ age + sex + tucker(img, ranks=1)", data).select_ranks().ranks
+        (3, 2, 2)
+        """
+        require_criterion("criterion", criterion, ("bic", "aic", "cv"))
+        names = [plan.term.name for plan in self._assembly.plans]
+        if term not in names and (term is not None or len(names) != 1):
+            raise InputError(f"term={term!r} must name one of the tensor terms, {names}.")
+        searched = {k: fit_options.pop(k) for k in Options.__annotations__ if k in fit_options}
+        run, index = self._run(Options(**searched), **fit_options), names.index(term or names[0])
+        plan, structures = run.assembly.plans[index], None
+        if candidates is not None:
+            make = cp if plan.spec.kind == "cp" else tucker
+            checked = (make(None, ranks).ranks for ranks in candidates)
+            structures = list(dict.fromkeys(plan.structure(r)[0] for r in checked if r != "auto"))
+            if not structures:
+                raise InputError("candidates must list ranks, such as [1, 2, (3, 2, 2)].")
+            run.assembly.require_feasible([max(structures, key=lambda s: s.size)])
+        with running(run.settings):
+            fit = run.procedure.select(
+                run.assembly.problem, index, criterion, structures, plan.structure(1)[0]
+            )
+            best = run.result(fit)
+        selection = fit.selections[index]
+        return RankSelection(
+            rank_table(selection), ranks_argument(selection.trials[0].structure), best
+        )
+
+    def _run(
+        self,
+        options: Options,
+        scale: Any = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        tune: Any = None,
+        groups: Any = None,
+        anchors: Any = "pivot",
+        progress: bool | str = "auto",
+        n_jobs: int | None = None,
+    ) -> "_Run":
+        """Check every argument before any array is read."""
+        settings, assembly = Settings(n_jobs, progress), self._assembly
+        design, clusters = with_groups(assembly.design, cluster_argument(cov_kwds), "cluster")
+        if design is not assembly.design:
+            assembly = Assembly(design, self._family)
+        folds: Array | None = clusters
+        if groups is not None:
+            complete, folds = with_groups(design, groups, "group")
+            if complete is not design:
+                raise InputError("groups has missing values. Leave those rows out with `subset`.")
+        assumptions = Assumptions.checked(scale, cov_type, clusters)
+        tune = list(tune) if isinstance(tune, Iterator) else tune
+        procedure = Procedure(options, tune, folds, assumptions.is_quasi(self._family))
+        assembly.check_anchors(anchors)
+        return _Run(self, assembly, procedure, assumptions, anchors, settings)
+
+
+@dataclass(frozen=True)
+class _Run:
+    model: TensorGLM
+    assembly: Assembly
+    procedure: Procedure
+    assumptions: Assumptions
+    anchors: Any
+    settings: Settings
+
+    def result(self, fit: Fit) -> TensorGLMResults:
+        assembly, fitted = (
+            self.assembly,
+            Fitted(fit.solution, self.procedure.options, self.assumptions),
+        )
+        record = assemble(
+            assembly.design, fit, fitted, assembly.geometries, self.anchors, assembly.notes
+        )
+        return TensorGLMResults(record, Study(self.model, assembly.design, fitted, self.settings))
+
+
+glm = TensorGLM.from_formula

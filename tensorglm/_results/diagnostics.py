@@ -1,0 +1,165 @@
+"""What a reader of a fit must be told, each thing as what it is."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tensorglm._fitting.procedure import Fit
+from tensorglm._fitting.search import times_best
+from tensorglm._fitting.solver import Solution
+from tensorglm._inference.comparison import Fitted
+from tensorglm._inference.estimate import Estimate
+from tensorglm._inference.likelihood_ratio import overdispersion
+from tensorglm.errors import (
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    InferenceWarning,
+    SeparationWarning,
+    TensorGLMWarning,
+    TuningWarning,
+)
+
+Finding = tuple[str, type[TensorGLMWarning]]
+
+# Subjects for each parameter below which 95% intervals covered less than 93% in simulation.
+_ENOUGH_SUBJECTS = 5
+_ENOUGH_FOR_BINARY = 20
+_ENOUGH_FOR_SANDWICH = 10
+
+
+def warnings_about(
+    fit: Fit, fitted: Fitted, estimate: Estimate, exog_names: Sequence[str]
+) -> list[Finding]:
+    solution = fit.solution
+    doubts = fitted.assumptions.few_clusters()
+    if not estimate.withheld:
+        doubts += [*fitted.rank_doubts(), *_small_sample(fitted)]
+    if not (fitted.quasi or fitted.assumptions.robust):
+        doubts += overdispersion(solution)
+    return [
+        *_convergence(solution),
+        *((text, IdentifiabilityWarning) for text in _unidentified(solution, estimate, exog_names)),
+        *((text, InferenceWarning) for text in doubts),
+        *((text, TuningWarning) for text in _path_ends(fit)),
+    ]
+
+
+def notes_about(fit: Fit, estimate: Estimate) -> Iterator[str]:
+    """Facts that bear on reading the fit and are no fault in it."""
+    solution = fit.solution
+    terms = solution.problem.terms
+    for index, selection in fit.selections.items():
+        yield (
+            f"The ranks of {terms[index].name!r} were chosen from the data by "
+            f"{selection.criterion.upper()}. Intervals do not account for that choice; the "
+            "term's test does not depend on it."
+        )
+    for index, path in fit.paths.items():
+        x, y, _ = path.divisors
+        units = "X and y over those divisors" if path.standardised else "the data's own units"
+        yield (
+            f"The penalty of {terms[index].name!r} was chosen from the data by "
+            f"{path.criterion.upper()} (divisors: X {x:.4g}, y {y:.4g}; alpha refers to {units}). "
+            "Intervals do not account for that choice; the term's test does not depend on it."
+        )
+    if estimate.withheld:
+        yield f"There are no standard errors or Wald p-values, because {estimate.withheld}."
+    elif solution.problem.penalised:
+        yield (
+            "Penalised estimates are shrunk towards zero, and their degrees of freedom are "
+            "effective ones. Their intervals hold on average over the voxels, not at each one; "
+            "with cov_type='nonrobust' they are Bayesian."
+        )
+    if 1 < (times := times_best(solution.optima or (0.0,), solution.state)) < len(solution.optima):
+        yield f"Starts disagree: {times} of {len(solution.optima)} reached the optimum shown."
+
+
+def _convergence(solution: Solution) -> Iterator[Finding]:
+    if rows := solution.information.separated:
+        yield (
+            f"Separation: {rows} rows are predicted perfectly, so some estimates are infinite and "
+            "their standard errors mean nothing. Add a penalty such as ridge() to the tensor "
+            "term, or remove the covariate that separates them.",
+            SeparationWarning,
+        )
+    elif not solution.converged and not solution.diverging:
+        yield (
+            f"The fit did not converge in {len(solution.history) - 1} steps. Raise maxiter, lower "
+            "the ranks or add a penalty.",
+            ConvergenceWarning,
+        )
+    for name in solution.diverging:
+        yield (
+            f"The CP components of {name!r} are diverging: they grow and cancel each other, and "
+            "the likelihood has no maximum. Standard errors are withheld. Lower the rank, add "
+            "ridge(), or use tucker().",
+            ConvergenceWarning,
+        )
+    if len(solution.optima) > 1 and times_best(solution.optima, solution.state) == 1:
+        yield (
+            f"Starts disagree: only one of {len(solution.optima)} reached the optimum shown, so a "
+            "better one may exist. Raise n_starts, or lower the ranks.",
+            ConvergenceWarning,
+        )
+
+
+def _unidentified(solution: Solution, estimate: Estimate, names: Sequence[str]) -> Iterator[str]:
+    covariates = solution.problem.covariates
+    collinear = np.abs(covariates.null.T * covariates.lengths).max(axis=0, initial=0.0) > 1e-7
+    if collinear.any():
+        yield (
+            f"The covariates {_listed(names, collinear)} are collinear, so their separate effects "
+            "are not estimable. Drop one of them."
+        )
+    for name, count in solution.information.unidentified.items():
+        yield (
+            f"{count} of the directions in {name!r} are not identified, as where the arrays "
+            "are the same in everyone, symmetric, or collinear with a covariate. They are left "
+            "out of the degrees of freedom, and what depends on them has no standard error."
+        )
+    if solution.information.unidentified and estimate.spread is not None:
+        determined = ~estimate.spread.estimable[: len(names)] & ~collinear
+        if determined.any():
+            yield (
+                f"The arrays determine the covariates {_listed(names, determined)}, so their "
+                "effects are not estimable apart from B."
+            )
+
+
+def _small_sample(fitted: Fitted) -> Iterator[str]:
+    problem = fitted.solution.problem
+    likelihood, df = problem.likelihood, fitted.solution.information.df
+    if not problem.terms or problem.penalised:
+        return
+    ratio, enough, counted = likelihood.n / max(df, 1), _ENOUGH_SUBJECTS, "subjects"
+    if fitted.assumptions.robust:
+        enough = _ENOUGH_FOR_SANDWICH
+    elif problem.linear and likelihood.family.canonical and not likelihood.family.discrete:
+        return  # least squares is exact
+    if likelihood.is_binary:
+        events = float(likelihood.freq_weights @ likelihood.y)
+        rarer = min(events, likelihood.n - events) / max(df, 1)
+        enough = _ENOUGH_FOR_BINARY
+        if ratio >= enough:
+            ratio, enough, counted = rarer, enough // 4, "subjects in the rarer class"
+    if ratio < enough:
+        yield (
+            f"There are {ratio:.1f} {counted} per parameter. With fewer than {enough}, intervals "
+            "tend to be too narrow. Use a smaller basis, lower ranks or a penalty."
+        )
+
+
+def _path_ends(fit: Fit) -> Iterator[str]:
+    for index, path in fit.paths.items():
+        start = f"The best penalty for {fit.solution.problem.terms[index].name!r} is at the"
+        if path.best == 0:
+            yield f"{start} strong end of the path: the data favour leaving the term out."
+        elif path.best == len(path.alphas) - 1:
+            yield (
+                f"{start} weak end of the path: either no penalty is needed, or the fit is close "
+                "to interpolating the data. Check it with tune='cv'."
+            )
+
+
+def _listed(names: Sequence[str], chosen: Sequence[bool]) -> str:
+    return ", ".join(repr(name) for name, keep in zip(names, chosen, strict=True) if keep)

@@ -1,0 +1,95 @@
+"""What a result knows. A `Record` holds no subject's data and is what is saved."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from tensorglm._arrays.geometry import Geometry
+from tensorglm._families import Family
+from tensorglm._fitting.penalties import Penalty
+from tensorglm._fitting.selection import Selection
+from tensorglm._fitting.tuning import Path
+from tensorglm._formula.recipe import Recipe
+from tensorglm._formula.record import Design
+from tensorglm._inference.comparison import Fitted
+from tensorglm._inference.estimate import Estimate
+from tensorglm._inference.outcome import TestResult
+from tensorglm._runtime import Settings
+from tensorglm._structures import Anchors
+
+
+@dataclass(frozen=True)
+class Statistics:
+    nobs: int
+    df_model: float
+    df_resid: float
+    deviance: float
+    null_deviance: float
+    pearson_chi2: float
+    llf: float
+    llnull: float
+    aic: float
+    bic: float
+    scale: float
+    dispersion: float | None
+    converged: bool
+    separated: bool
+
+
+@dataclass(frozen=True)
+class Description:
+    """The model and the way it was fitted, in words and numbers."""
+
+    formula: str | None
+    response: str
+    event: str | None
+    exog_names: list[str]
+    exog_terms: dict[str, list[int]]
+    #: Rows left out, by cause.
+    dropped: dict[str, int]
+    #: Which of "offset", "freq_weights", "var_weights" and "trials" are in use.
+    extras: list[str]
+    method: str
+    n_starts: int
+    #: The `scale` argument: None, "x2", "dev" or a number.
+    scale_type: Any
+    cov_type: str
+    n_clusters: int | None
+    #: "deviance" and "objective" at the start and after each step, and "iteration", their count.
+    history: dict[str, Any]
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class TermRecord:
+    name: str
+    geometry: Geometry
+    anchors: Anchors
+    df: float
+    penalty: Penalty | None
+    #: None for a penalised term, to which the rule does not apply.
+    supported: bool | None
+    path: Path | None
+    selection: Selection | None
+
+
+@dataclass(frozen=True)
+class Record:
+    description: Description
+    statistics: Statistics
+    family: Family
+    recipe: Recipe
+    estimate: Estimate
+    terms: list[TermRecord]
+    #: Each term's default test once it has been run, or the reason why it has none.
+    tests: dict[str, TestResult | str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Study:
+    """The rows behind a result, which a loaded one lacks."""
+
+    model: Any
+    design: Design
+    fitted: Fitted
+    settings: Settings

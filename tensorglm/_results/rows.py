@@ -1,0 +1,38 @@
+"""From a design's labelled rows to the plain arrays that fitting and inference take."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tensorglm._families import Family, Likelihood
+from tensorglm._formula.record import Design
+from tensorglm._types import Array
+from tensorglm.errors import InputError
+
+
+def likelihood_of(design: Design, family: Family) -> Likelihood:
+    if not len(design.rows):
+        raise InputError(f"No complete rows are left; dropped: {design.dropped}.")
+    trials = np.ones(len(design.rows)) if design.trials is None else design.trials
+    likelihood = Likelihood(
+        family, design.endog, design.offset, design.freq_weights, design.var_weights, trials
+    )
+    likelihood.check_range(design.endog_name, design.index)
+    return likelihood
+
+
+def cluster_argument(cov_kwds: Mapping[str, Any] | None) -> Any:
+    if cov_kwds and (not isinstance(cov_kwds, Mapping) or set(cov_kwds) != {"groups"}):
+        raise InputError("cov_kwds takes one key, as in cov_kwds={'groups': 'site'}.")
+    return cov_kwds["groups"] if cov_kwds else None
+
+
+def with_groups(design: Design, groups: Any, role: str) -> tuple[Design, Array | None]:
+    """The design without the rows whose group is missing, and the groups as codes from 0."""
+    if groups is None:
+        return design, None
+    codes = pd.factorize(design.column(groups))[0]
+    cause = f"missing {groups if isinstance(groups, str) else role}"
+    return design.without(codes < 0, cause), codes[codes >= 0]

@@ -1,0 +1,5 @@
+"""Simulated studies whose truth is known."""
+
+from tensorglm._simulation import Study, simulate
+
+__all__ = ["Study", "simulate"]
