@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -51,6 +52,19 @@ class TensorGLMResults(Studies):
             False skips the terms' resampled tests.
         """
         return summarise(self, alpha, full, tests)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to exactly `path`, replacing any file there; `load` reads it.
+
+        The file holds no pickle and no subject's data. The terms' default tests are run first
+        and stored, so that a loaded result summarises, predicts, plots and replicates.
+        """
+        from tensorglm._results import saving
+
+        with self._running():
+            for term in self._record.terms:
+                self._default_test(term.name)
+        saving.save(self._record, path)
 
     def __repr__(self) -> str:
         formula = self._record.description.formula or self._record.description.response
