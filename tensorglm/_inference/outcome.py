@@ -1,5 +1,6 @@
 """The one kind of object that every test returns."""
 
+import html
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -74,7 +75,19 @@ class TestResult:
         """Draw the null distribution and the observed statistic; returns the matplotlib axes."""
         from tensorglm._plots import plot_null_distribution
 
-        return plot_null_distribution(self, ax)
+        if self.null_distribution is None:
+            raise InvalidTestError(
+                f"This test ({self.method}) was not resampled, so it has no null distribution to "
+                "draw. Those of term_test have one."
+            )
+        title = f"Null distribution ({self.method})"
+        return plot_null_distribution(
+            self.null_distribution, self.statistic, self.pvalue, title, ax
+        )
+
+    def _repr_html_(self) -> str:
+        method, *lines = map(html.escape, repr(self).split("\n"))
+        return "<br>".join([f"<p><b>{method}</b>", *lines]) + "</p>"
 
     def __repr__(self) -> str:
         names = ("effect", "sd", "statistic", "df", "df_denom", "pvalue", "mc_error", "n_resamples")

@@ -68,11 +68,7 @@ class TensorSummary(Summary):
         return "\n".join([*lines, "=" * width, "", self.extra_txt]).rstrip()
 
     def as_html(self) -> str:
-        def remarks(heading: str, texts: list[str]) -> str:
-            items = "".join(f"<li>{html.escape(text)}</li>" for text in texts)
-            return f'<div class="{heading.lower()}"><b>{heading}</b><ul>{items}</ul></div>'
-
-        return self._joined(_html, remarks)
+        return self._joined(html_table, html_list)
 
     def as_latex(self) -> str:
         """Needs the booktabs package."""
@@ -104,7 +100,7 @@ class _Table(SimpleTable):
         self._grid = grid
 
     def as_html(self, **_: object) -> str:
-        return _html(self._grid)
+        return html_table(self._grid)
 
     def as_latex_tabular(self, center: bool = True, **_: object) -> str:
         return _latex(self._grid)
@@ -145,7 +141,12 @@ def _text(grid: Grid, width: int) -> list[str]:
     return [*([grid.title.center(width).rstrip()] if grid.title else []), "=" * width, *lines]
 
 
-def _html(grid: Grid) -> str:
+def html_list(heading: str, texts: list[str]) -> str:
+    items = "".join(f"<li>{html.escape(text)}</li>" for text in texts)
+    return f'<div class="{heading.lower()}"><b>{heading}</b><ul>{items}</ul></div>' if texts else ""
+
+
+def html_table(grid: Grid) -> str:
     lines = ['<table class="simpletable">']
     if grid.title:
         lines.append(f"<caption>{html.escape(grid.title)}</caption>")

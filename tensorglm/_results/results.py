@@ -12,10 +12,13 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from tensorglm._inference.outcome import TestResult
+from tensorglm._results.methods import methods
+from tensorglm._results.report import write_report
 from tensorglm._results.studies import Studies
 from tensorglm._results.summary import summarise
 from tensorglm._results.table import TestTable, tabulate
 from tensorglm._results.term import TermResults
+from tensorglm._results.term_output import draw_ranks
 from tensorglm.errors import InputError
 
 
@@ -52,6 +55,60 @@ class TensorGLMResults(Studies):
             False skips the terms' resampled tests.
         """
         return summarise(self, alpha, full, tests)
+
+    def methods(self) -> str:
+        """A paragraph that states the model and its tests, for a paper's methods section.
+
+        Examples
+        --------
+        >>> import tensorglm as tg
+        >>> data = tg.datasets.simulate(n=200, shape=(6, 5), ranks=1).data
+        >>> tg.glm("y ~ tucker(img, ranks=1)", data).fit().methods()[:33]
+        'We modelled y in 200 observations'
+        """
+        return methods(self)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        threshold: float | None = None,
+        adjust: str | None = "max-z",
+        background: Any = None,
+    ) -> None:
+        """Write one self-contained HTML file: warnings, summary, plots and `methods`.
+
+        A loaded result's report has no residuals. Any other's shows each subject as a dot.
+
+        Parameters
+        ----------
+        path : str or path
+            Any file there is replaced, once the new one is complete.
+        title : str, optional
+        threshold, adjust
+            As in a term's `plot`, for the maps of the test statistic.
+        background : array, nibabel image, path, or a dict of these by term, optional
+        """
+        write_report(self, path, title, threshold, adjust, background)
+
+    def plot_residuals(self) -> Any:
+        """Draw the response and the deviance residuals against the fit, and a quantile plot.
+
+        Returns the matplotlib figure.
+        """
+        from tensorglm._plots import plot_residuals
+
+        observed = self._study("A plot of residuals").design.endog
+        residuals = self.resid_deviance.to_numpy() / np.sqrt(self.scale or 1.0)
+        response = self._record.description.response
+        return plot_residuals(self.fittedvalues.to_numpy(), observed, residuals, response)
+
+    def plot_convergence(self, ax: Any = None) -> Any:
+        """Draw the objective at each step of the best start; returns the matplotlib axes."""
+        from tensorglm._plots import plot_convergence
+
+        return plot_convergence(np.array(self.fit_history["objective"]), self.converged, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to exactly `path`, replacing any file there; `load` reads it.
@@ -91,6 +148,13 @@ class RankSelection:
     table: pd.DataFrame
     ranks: Any
     best: TensorGLMResults
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each candidate's criterion, best first; returns the matplotlib axes."""
+        return draw_ranks(self.table, "Rank search", ax)
+
+    def _repr_html_(self) -> str:
+        return str(self.table.to_html(index=False))
 
 
 def anova(

@@ -18,12 +18,13 @@ from tensorglm._inference.resampling import require_resampling
 from tensorglm._inference.voxels import Voxels
 from tensorglm._results.hypotheses import Hypotheses
 from tensorglm._results.table import announced
+from tensorglm._results.term_output import TermOutput
 from tensorglm._structures import Anchors, Point, Structure
 from tensorglm._types import Array
 from tensorglm.errors import InferenceWarning, InputError, InvalidTestError, _warn
 
 
-class TermResults:
+class TermResults(TermOutput):
     """A fitted tensor term, found in ``result.tensors[name]``.
 
     Maps have the shape of one subject's original array, whatever the basis, and are computed on

@@ -1,0 +1,176 @@
+"""The command's options and its help."""
+
+import argparse
+from typing import Any
+
+from statsmodels.genmod.families import links
+from statsmodels.stats.multitest import multitest_alias
+
+from tensorglm._families.registry import FAMILY_NAMES
+from tensorglm._version import __version__
+
+LINKS = {
+    "identity": links.Identity,
+    "log": links.Log,
+    "logit": links.Logit,
+    "probit": links.Probit,
+    "cloglog": links.CLogLog,
+    "loglog": links.LogLog,
+    "cauchy": links.Cauchy,
+    "sqrt": links.Sqrt,
+    "inverse": links.InversePower,
+    "inverse_squared": links.InverseSquared,
+}
+
+_FIT = """\
+  tensorglm fit people.tsv 'score ~ age + tucker(img, ranks=2, basis=dct((10,12,10)))' \\
+      --image 'img=scans/{id}.nii.gz' --out results
+  tensorglm fit people.xlsx 'group ~ age + tucker(img, ranks=2, penalty=ridge())' \\
+      --image 'img=scans/{id}.nii.gz' --family binomial --event patient \\
+      --missing unknown --drop-missing-files --out results
+"""
+_PREDICT = """\
+  tensorglm predict results/model.tgm new.csv --image 'img=new/{id}.nii.gz' --out predicted.csv
+"""
+_REPLICATE = """\
+  tensorglm replicate results/model.tgm site2.csv --image 'img=site2/{id}.nii.gz'
+"""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "tensorglm",
+        description="Generalised linear models on images: Tucker and CP tensor regression.",
+        **_help(_FIT + _PREDICT + _REPLICATE),
+    )
+    parser.add_argument("--version", action="version", version=f"tensorglm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, examples: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose, **_help(examples))
+        if name != "fit":
+            sub.add_argument("model", help="a saved model, such as the model.tgm that fit writes")
+        sub.add_argument("table", help="a CSV, TSV or xlsx file with one row for each subject")
+        sub.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        _table_options(sub)
+        return sub
+
+    _fit_options(
+        command("fit", "fit a model; write its summary, maps and report, and save it", _FIT)
+    )
+
+    add = command("predict", "predict new subjects from a saved model", _PREDICT).add_argument
+    add("-o", "--out", metavar="FILE", help="a CSV file to write (default: standard output)")
+    add(
+        "--keep",
+        metavar="COLUMN",
+        action="append",
+        default=[],
+        help="a column to copy to the output, beside those in the image patterns; repeatable",
+    )
+    add("--linear", action="store_true", help="give the linear predictor, not the mean")
+
+    replicate = command("replicate", "test a saved model's effect in a new study", _REPLICATE)
+    replicate.add_argument("-o", "--out", metavar="FILE", help="a CSV file to write as well")
+    replicate.add_argument("--term", help="the tensor term to test (default: each in turn)")
+    _covariance_options(replicate)
+    return parser
+
+
+def _help(examples: str) -> dict[str, Any]:
+    return {
+        "epilog": f"examples:\n{examples}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+
+
+def _table_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("images and table").add_argument
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add(
+        "--image",
+        metavar="NAME=PATTERN",
+        type=_image,
+        help="the files of the formula's NAME, with columns in braces: 'img=scans/{id}.nii.gz'; "
+        "or one 4-D image in the table's order; repeatable",
+        **repeated,
+    )
+    add("--drop-missing-files", action="store_true", help="leave out rows whose file is absent")
+    add("--missing", metavar="VALUE", help="read VALUE as missing; repeatable", **repeated)
+    add("--missing-in", nargs=2, metavar=("COLUMN", "VALUE"), help="in one column only", **repeated)
+    add("--text", metavar="COLUMN", help="keep COLUMN as text; repeatable", **repeated)
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--encoding", help="such as cp1250, for text with no byte-order mark")
+    add("--sep", type=_separator, help="the character between cells, or 'tab'")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--header", type=int, metavar="LINE", help="the line that holds the names, from 1")
+
+
+def _fit_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("formula", help="such as 'score ~ age + tucker(img, ranks=2)'")
+    parser.add_argument("-o", "--out", metavar="FOLDER", required=True, help="where to write")
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--family",
+        choices=FAMILY_NAMES,
+        default="gaussian",
+        metavar="NAME",
+        help=f"{', '.join(FAMILY_NAMES)} (default: gaussian)",
+    )
+    add("--link", choices=LINKS, metavar="NAME", help=f"{', '.join(LINKS)} (default: the family's)")
+    add("--event", metavar="LEVEL", help="the level of a two-level response that counts as 1")
+    add("--offset", metavar="COLUMN", help="added to the linear predictor")
+    add("--exposure", metavar="COLUMN", help="its logarithm is added to the linear predictor")
+    add("--freq-weights", metavar="COLUMN", help="how many subjects each row stands for")
+    add("--var-weights", metavar="COLUMN", help="inverse variances")
+    add("--subset", metavar="COLUMN", help="use only the rows where COLUMN is true")
+    add("--scale", type=_scale, help="X2 (quasi-Poisson or quasi-binomial), dev, or a number")
+    _covariance_options(parser)
+
+    add = parser.add_argument_group("fitting").add_argument
+    add("--tune", choices=["gcv", "bic", "cv"], help="how a penalty without alpha is tuned")
+    add("--starts", type=int, metavar="N", help="the number of starts (default: as needed)")
+    add("--maxiter", type=int, metavar="N", help="the most steps from each start")
+    add("--seed", type=int, default=0, help="for random starts and folds (default: 0)")
+    add("--jobs", type=int, metavar="N", help="threads (default: every core)")
+
+    add = parser.add_argument_group("report").add_argument
+    add("--background", metavar="FILE", help="an image on the same grid, to draw the maps over")
+    add("--threshold", type=float, metavar="P", help="show voxels whose adjusted p is at most P")
+    add("--adjust", default="max-z", type=_adjust, help="max-z (default), holm, fdr_bh, or none")
+
+
+def _covariance_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("standard errors").add_mutually_exclusive_group().add_argument
+    add("--cluster", metavar="COLUMN", help="robust to dependence within COLUMN's groups")
+    add("--robust", choices=["HC0", "HC1"], help="robust to unequal variances")
+
+
+def _image(text: str) -> tuple[str, str]:
+    name, _, pattern = text.partition("=")
+    if not name.strip() or not pattern:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} must be the formula's name for the images, '=', and their pattern, as in "
+            "'img=scans/{id}.nii.gz'"
+        )
+    return name.strip(), pattern
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
+
+
+def _scale(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _adjust(text: str) -> str | None:
+    if text not in ("max-z", "none", *multitest_alias):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} must be max-z, none, or a method of statsmodels' multipletests, such as holm"
+        )
+    return None if text == "none" else text

@@ -1,0 +1,221 @@
+"""What fit, predict and replicate do."""
+
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import tensorglm as tg
+from tensorglm._cli.arguments import LINKS
+from tensorglm._cli.messages import tell
+from tensorglm._cli.output import as_csv, file_stems, folder, staging
+from tensorglm._cli.study import Study, prepare
+from tensorglm._families.registry import FAMILY_NAMES
+from tensorglm._formula.columns import listing
+from tensorglm._results.maps import read_background, require_threshold
+
+_FILES = ("summary.txt", "coefficients.csv", "terms.csv", "report.html", "model.tgm")
+_MAPS = {"coef": "coef", "se": "bse", "z": "tvalues", "p": "pvalues"}
+
+
+def fit(args: Namespace) -> None:
+    family = _family(args.family, args.link)
+    require_threshold(args.threshold)
+    if args.background and not Path(args.background).expanduser().is_file():
+        raise tg.InputError(f"--background {args.background} does not exist. Check the path.")
+    roles = ("offset", "exposure", "freq_weights", "var_weights", "subset")
+
+    def build(study: Study) -> tg.TensorGLM:
+        columns = {role: getattr(args, role) for role in roles}
+        event = _event(args.event, study.table, args.formula)
+        return tg.glm(args.formula, study.data, family, event=event, trusted=False, **columns)
+
+    with folder(args.out) as out, staging(_inputs(args)) as stage:
+        files = {name: stage(out / name) for name in _FILES}
+        _progress(args, f"Reading {args.table}")
+        model = prepare(args, build)[1]
+        _progress(args, f"Reading the arrays and fitting {len(model.endog):,} rows")
+        result = model.fit(
+            n_starts="auto" if args.starts is None else args.starts,
+            maxiter=args.maxiter,
+            seed=args.seed,
+            scale=args.scale,
+            tune=args.tune,
+            progress=False if args.quiet else "auto",
+            n_jobs=args.jobs,
+            **_covariance(args),
+        )
+        _count_dropped(result.dropped)
+        backgrounds = _backgrounds(result, args.background)
+        _progress(args, "Testing the terms")
+        summary = result.summary().as_text()
+        files["summary.txt"].write_text(f"{summary}\n\n{result.methods()}\n", encoding="utf-8")
+        files["coefficients.csv"].write_text(as_csv(_coefficients(result)), encoding="utf-8")
+        result.save(files["model.tgm"])
+        _progress(args, "Writing the maps")
+        stems = file_stems(result.tensors)
+        maps = _write_maps(result, stems, lambda name: stage(out / name))
+        files["terms.csv"].write_text(as_csv(_terms(result, stems)), encoding="utf-8")
+        _progress(args, "Drawing the report")
+        options = {"threshold": args.threshold, "adjust": args.adjust, "background": backgrounds}
+        result.report(files["report.html"], **options)
+    patterns = [f"[!.]*_{which}{suffix}" for which in _MAPS for suffix in (".nii.gz", ".npy")]
+    if stale := sorted({p.name for pattern in patterns for p in out.glob(pattern)} - set(maps)):
+        tell("warning", f"{out} also holds maps that are not from this fit: {listing(stale)}.")
+    print(summary)
+    _progress(args, f"Wrote to {out}: {', '.join([*_FILES, *maps])}")
+
+
+def predict(args: Namespace) -> None:
+    result = tg.load(args.model)
+    with staging(_inputs(args)) as stage:
+        target = stage(Path(args.out).expanduser()) if args.out else None
+        study = _new_study(args, result, response=False)
+        if unknown := [name for name in args.keep if name not in study.table]:
+            raise tg.InputError(
+                f"--keep {unknown[0]}: {args.table} has no such column. It has "
+                f"{listing(list(study.table), 20)}."
+            )
+        prediction = result.get_prediction(study.data, "linear" if args.linear else "mean")
+        frame = prediction.summary_frame()
+        if args.linear:
+            frame = frame.rename(columns=lambda name: name.replace("mean", "linear"))
+        labels = study.table[list(dict.fromkeys([*study.identifiers, *args.keep]))]
+        if labels.columns.empty:
+            labels = pd.DataFrame({"row": range(1, len(frame) + 1)})
+        text = as_csv(pd.concat([f.reset_index(drop=True) for f in (labels, frame)], axis=1))
+        if target is None:
+            sys.stdout.write(text)
+        else:
+            target.write_text(text, encoding="utf-8")
+    done = prediction.predicted_mean.notna().sum()
+    _progress(args, f"Predicted {done:,} of {len(frame):,} rows")
+
+
+def replicate(args: Namespace) -> None:
+    result = tg.load(args.model)
+    if not result.tensors:
+        raise tg.InputError(f"{args.model} has no tensor term, so there is nothing to replicate.")
+    with staging(_inputs(args)) as stage:
+        target = stage(Path(args.out).expanduser()) if args.out else None
+        study = _new_study(args, result, response=True)
+        tables = {
+            name: result.replication_test(study.data, term=name, **_covariance(args)).table
+            for name in ([args.term] if args.term else result.tensors)
+        }
+        table = pd.concat(tables, names=["term", "test"]).reset_index()
+        if target is not None:
+            target.write_text(as_csv(table), encoding="utf-8")
+    print(table.to_string(index=False, na_rep="-", float_format="{:.4g}".format))
+
+
+def _new_study(args: Namespace, result: tg.TensorGLMResults, response: bool) -> Study:
+    """Coding the rows reads no array, so that faults are found before the slow part."""
+    recipe = result._record.recipe
+    if recipe.formula is None:
+        raise tg.InputError(
+            f"{args.model} was fitted from arrays, so it names no columns of a table. Open it in "
+            "Python with tensorglm.load, or fit it again from a formula."
+        )
+    _progress(args, f"Reading {args.table}")
+    study, design = prepare(args, lambda study: recipe.build(study.data, response=response))
+    _count_dropped(design.dropped)
+    _progress(args, f"Reading the arrays of {len(design.rows):,} rows")
+    return study
+
+
+def _progress(args: Namespace, text: str) -> None:
+    if not args.quiet:
+        print(text, file=sys.stderr, flush=True)
+
+
+def _count_dropped(dropped: Mapping[str, int]) -> None:
+    if dropped:
+        causes = ", ".join(f"{cause} ({count:,})" for cause, count in dropped.items())
+        print(f"Left out {sum(dropped.values()):,} rows: {causes}", file=sys.stderr)
+
+
+def _inputs(args: Namespace) -> list[str | None]:
+    named = [getattr(args, name, None) for name in ("table", "model", "background")]
+    return [*named, *(pattern for _, pattern in args.image)]
+
+
+def _family(name: str, link: str | None) -> Any:
+    if link is None or (name, link) == ("negative_binomial", "log"):
+        return name
+    kind = FAMILY_NAMES[name]
+    # A statsmodels negative binomial would fix the dispersion that this family estimates.
+    allowed = [key for key, each in LINKS.items() if each in kind.links]
+    allowed = ["log"] if name == "negative_binomial" else allowed
+    if link not in allowed:
+        raise tg.InputError(f"--link {link} does not suit {name}. Use {' or '.join(allowed)}.")
+    return kind(LINKS[link]())
+
+
+def _event(text: str | None, table: pd.DataFrame, formula: str) -> Any:
+    """Everything on a command line is text, and the response's levels may not be."""
+    response = formula.partition("~")[0].strip().removeprefix("C(").removesuffix(")").strip("`")
+    if text is None or (response in table and text in set(table[response].dropna())):
+        return text
+    try:
+        return {"true": True, "false": False}[text.lower()] if text.isalpha() else float(text)
+    except (KeyError, ValueError):
+        return text
+
+
+def _covariance(args: Namespace) -> dict[str, Any]:
+    if args.cluster:
+        return {"cov_type": "cluster", "cov_kwds": {"groups": args.cluster}}
+    return {"cov_type": args.robust or "nonrobust"}
+
+
+def _backgrounds(result: tg.TensorGLMResults, path: str | None) -> dict[str, Any]:
+    """A background that does not fit is no reason to lose a finished fit."""
+    found = {}
+    for name, term in result.tensors.items() if path else ():
+        try:
+            found[name] = read_background(path, term._term.geometry)
+        except tg.InputError as error:
+            tell("warning", f"{name!r} is drawn without a background. {error}")
+    return found
+
+
+def _coefficients(result: tg.TensorGLMResults) -> pd.DataFrame:
+    columns = [result.params, result.bse, result.tvalues, result.pvalues, result.conf_int()]
+    names = ["coef", "se", "t" if result.use_t else "z", "p", "ci_lower", "ci_upper"]
+    frame = pd.concat(columns, axis=1).set_axis(names, axis=1)
+    return frame.iloc[: len(result.model.exog_names)].reset_index(names="covariate")
+
+
+def _terms(result: tg.TensorGLMResults, stems: Mapping[str, str]) -> pd.DataFrame:
+    rows = []
+    for name, term in result.tensors.items():
+        try:
+            pvalue = result.term_test(name).pvalue
+        except tg.InvalidTestError as error:
+            warnings.warn(str(error), tg.InferenceWarning, stacklevel=1)
+            pvalue = np.nan
+        rows.append(
+            [name, stems[name], "x".join(map(str, term.ranks)), term.df, term.alpha, pvalue]
+        )
+    return pd.DataFrame(rows, columns=["term", "maps", "ranks", "df", "alpha", "p"])
+
+
+def _write_maps(
+    result: tg.TensorGLMResults, stems: Mapping[str, str], stage: Callable[[str], Path]
+) -> list[str]:
+    names = []
+    for name, term in result.tensors.items():
+        placed = term._term.geometry.affine is not None
+        for which in ["coef"] if result._record.estimate.withheld else _MAPS:
+            names.append(f"{stems[name]}_{which}{'.nii.gz' if placed else '.npy'}")
+            if placed:
+                term.to_nifti(which, stage(names[-1]))
+            else:
+                np.save(stage(names[-1]), getattr(term, _MAPS[which]))
+    return names

@@ -1,0 +1,58 @@
+"""The library's messages, with the command's flags in place of Python's arguments."""
+
+import ast
+import re
+import shlex
+import sys
+from collections.abc import Iterable
+
+_QUOTED = r"""(?:'[^']*'|"[^"]*")"""
+_OPTION = re.compile(
+    rf"(?<= )(sheet|encoding|sep|decimal|header|text|event|tune|scale|seed|threshold|maxiter)="
+    rf"({_QUOTED}|-?\d+(?:\.\d+)?|(?=[ .,]))|"
+    rf"^(sheet|encoding|sep|header|event|scale|seed|threshold|maxiter)=({_QUOTED}|\S+)"
+)
+_PHRASES = {
+    "Raise maxiter": "Raise --maxiter",
+    "Raise n_starts": "Raise --starts",
+    "Convert it with pandas.to_numeric, or read the file with read_table.": (
+        "Check --text and --decimal."
+    ),
+}
+
+
+def tell(kind: str, text: str) -> None:
+    print(f"{kind}: {with_flags(text)}", file=sys.stderr)
+
+
+def with_flags(text: str) -> str:
+    for phrase, replacement in _PHRASES.items():
+        text = text.replace(phrase, replacement)
+    text = re.sub(r"read_table\(\.\.\., missing=(\[.*?\])\)(?=\.)", _missing, text)
+    text = re.sub(r"missing=(\{.*\})(?=\.)", _missing, text)
+    return _OPTION.sub(_flag, text)
+
+
+def missing_flags(values: Iterable[object], column: str | None = None) -> str:
+    if column is not None:
+        return " ".join(f"--missing-in {shlex.quote(column)} {_word(value)}" for value in values)
+    words = [_word(value) for value in values]
+    return " ".join(f"--missing{'=' if w.startswith('-') else ' '}{w}" for w in words)
+
+
+def _word(value: object) -> str:
+    return shlex.quote(str(value))
+
+
+def _missing(match: re.Match[str]) -> str:
+    try:
+        values = ast.literal_eval(match[1])
+    except (SyntaxError, ValueError):
+        return "--missing VALUE"
+    if isinstance(values, list):
+        return missing_flags(values)
+    return " ".join(missing_flags(found, column) for column, found in values.items())
+
+
+def _flag(match: re.Match[str]) -> str:
+    return f"--{match[1] or match[3]} {match[2] or match[4] or ''}".rstrip()

@@ -1,0 +1,57 @@
+"""Where plots are drawn, and how they look."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from matplotlib import style
+from matplotlib.figure import Figure
+
+BLUE, RED, GREY = "#2166ac", "#b2182b", "#666666"
+#: For any text that may hold a user's names, in which "$" and "_" are only characters.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+_off_screen = ContextVar("off_screen", default=False)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Draw in the default style, and without opening a window or a notebook's output."""
+    token = _off_screen.set(True)
+    try:
+        with style.context("default"):
+            yield
+    finally:
+        _off_screen.reset(token)
+
+
+def new_figure(width: float, height: float) -> Any:
+    if _off_screen.get():
+        return Figure((width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def axes_or_new(ax: Any, height: float = 3.4) -> Any:
+    return new_figure(5.2, height).add_subplot() if ax is None else ax
+
+
+def label(ax: Any, x: str, y: str, title: str = "") -> None:
+    ax.set_xlabel(x, **LITERAL)
+    ax.set_ylabel(y, **LITERAL)
+    ax.set_title(title, fontsize="medium", **LITERAL)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def as_png(drawn: Any) -> bytes:
+    """A figure, or the figure that some axes belong to."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks is no fault in the fit.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        drawn.figure.savefig(buffer, format="png", dpi=130)
+    return buffer.getvalue()

@@ -1,0 +1,156 @@
+"""The model and its tests in words, for a paper's methods section."""
+
+from collections.abc import Iterator
+
+from tensorglm._inference.outcome import TestResult
+from tensorglm._results.hypotheses import Hypotheses
+from tensorglm._results.record import Record, TermRecord
+from tensorglm._structures import Structure
+from tensorglm._version import __version__
+
+_CRITERIA = {
+    "aic": "Akaike's information criterion",
+    "bic": "the Bayesian information criterion",
+    "cv": "cross-validation",
+    "gcv": "generalised cross-validation",
+}
+_EXTRAS = {
+    "offset": "an offset",
+    "freq_weights": "frequency weights",
+    "var_weights": "variance weights",
+    "trials": "each row's number of trials",
+}
+_SCHEMES = {
+    "sign flips": "random sign flips of the null model's Pearson residuals",
+    "sign flips by cluster": "random sign flips, by cluster, of the null model's Pearson residuals",
+    "draws from the null model": "responses drawn from the null model",
+}
+
+
+def methods(result: Hypotheses) -> str:
+    record = result._record
+    sentences = [*_model(record)]
+    for term, structure in zip(record.terms, record.estimate.structures, strict=True):
+        sentences += _term(term, structure)
+    sentences += [*_fitting(record), *_errors(record)]
+    for term in record.terms:
+        sentences.append(_test(term, result._default_test(term.name)))
+    return " ".join([*sentences, f"The software was tensorglm {__version__}."])
+
+
+def _model(record: Record) -> Iterator[str]:
+    description, family = record.description, record.family
+    quasi = "quasi-" if family.discrete and description.scale_type not in (None, 1) else ""
+    event = "" if description.event is None else f" (event: {description.event})"
+    yield (
+        f"We modelled {description.response}{event} in {record.statistics.nobs:,} observations "
+        f"by a generalised linear model with the {quasi}{family.name} family and the "
+        f"{family.link_name} link"
+        + (", with tensor predictors (Li, Zhou and Li, arXiv:1304.5637)." if record.terms else ".")
+    )
+    if description.formula is not None:
+        yield f"The formula was {description.formula}."
+    else:
+        yield f"The covariates were: {', '.join(description.exog_names) or 'none'}."
+    if description.extras:
+        yield f"The model included {' and '.join(_EXTRAS[e] for e in description.extras)}."
+    if description.dropped:
+        causes = "; ".join(f"{cause}: {count:,}" for cause, count in description.dropped.items())
+        total = sum(description.dropped.values())
+        yield f"Of {total + record.statistics.nobs:,} rows, we left out {total:,} ({causes})."
+
+
+def _term(term: TermRecord, structure: Structure) -> Iterator[str]:
+    geometry, steps = term.geometry, []
+    if geometry.mask is not None:
+        steps.append(f"masked to {int(geometry.mask.sum()):,} entries")
+    if geometry.description:
+        steps.append(f"reduced to {_size(geometry.working_shape)} by {geometry.description}")
+    were = f"were {' and '.join(steps)}" if steps else "entered unreduced"
+    if structure.linear:
+        form = "was not constrained in rank"
+    elif structure.kind.startswith("cp"):
+        form = f"had CP rank {structure.ranks[0]}"
+    else:
+        form = f"had Tucker ranks ({', '.join(map(str, structure.ranks))})"
+    if term.selection is not None:
+        form += (
+            f", chosen among {len(term.selection.trials)} candidates by "
+            f"{_criterion(term.selection.criterion)}"
+        )
+    df = f"{term.df:.1f} effective" if term.penalty else f"{term.df:g}"
+    yield (
+        f"The arrays of {term.name} ({_size(geometry.shape)}) {were}, and their coefficient "
+        f"array {form} ({df} degrees of freedom)."
+    )
+    if term.penalty is not None:
+        on = term.penalty.on or ("all" if structure.kind.startswith("cp") else "core")
+        target = {"all": "its core and factors", "core": "its core"}.get(on, "the whole array")
+        how = "fixed in advance"
+        if (path := term.path) is not None:
+            how = f"chosen among {len(path.alphas)} values by {_criterion(path.criterion)}"
+            if path.standardised:
+                how += f" (for X over {path.divisors.x:.4g} and y over {path.divisors.y:.4g})"
+        yield f"The penalty {term.penalty!r} acted on {target}, with alpha {how}."
+
+
+def _fitting(record: Record) -> Iterator[str]:
+    description, fit = record.description, record.statistics
+    penalised = any(term.penalty is not None for term in record.terms)
+    aim = "minimised deviance / 2n plus the penalty" if penalised else "maximised the likelihood"
+    method = "Fisher scoring" if description.method == "scoring" else "block relaxation"
+    starts = f", taking the best of {description.n_starts} starts" * (description.n_starts > 1)
+    outcome = "converged" if fit.converged else "did not converge"
+    if fit.separated:
+        outcome = "showed separation, so some estimates are infinite"
+    yield f"We {aim} by {method}{starts}; the fit {outcome}."
+    if fit.dispersion is not None:
+        yield f"The negative binomial dispersion was estimated as {fit.dispersion:.4g}."
+    given = description.scale_type
+    if isinstance(given, str) or (given is None and not record.family.discrete):
+        source = "the deviance" if given == "dev" else "Pearson's chi-square"
+        yield f"The scale was estimated from {source} as {fit.scale:.4g}."
+    elif given is not None:
+        yield f"The scale was fixed at {fit.scale:.4g}."
+
+
+def _errors(record: Record) -> Iterator[str]:
+    description, estimate = record.description, record.estimate
+    if estimate.withheld:
+        yield f"No standard errors are given, because {estimate.withheld}."
+        return
+    source = f"the {description.cov_type} sandwich covariance"
+    if description.cov_type == "cluster":
+        source = f"a sandwich covariance over {description.n_clusters} clusters"
+    elif description.cov_type == "nonrobust":
+        source = "the expected information"
+        if any(term.penalty is not None and term.penalty.alpha for term in record.terms):
+            source = "the penalised expected information (a Bayesian covariance)"
+    reference = "the normal distribution"
+    if estimate.df_denom is not None:
+        reference = f"Student's t with {round(estimate.df_denom, 1):g} degrees of freedom"
+    voxels = ", carried to single voxels by the delta method" if record.terms else ""
+    yield f"Standard errors came from {source}{voxels}; two-sided Wald tests used {reference}."
+    if any(term.selection or term.path for term in record.terms):
+        yield "They do not account for the choice of ranks or penalties from the data."
+
+
+def _test(term: TermRecord, test: TestResult | str) -> str:
+    if isinstance(test, str):
+        return test
+    scheme = test.method.removeprefix("score, ")
+    ranks = "rank 2 in each mode" if term.selection else "the term's ranks"
+    return (
+        f"We tested whether {term.name} has any effect by a score test (the squared norm of the "
+        f"score array, truncated to {ranks}), referred to {test.n_resamples} "
+        f"{_SCHEMES.get(scheme, scheme)}, with Besag and Clifford's sequential stopping: "
+        f"p = {test.pvalue:.3g} (Monte Carlo error {test.mc_error:.3f})."
+    )
+
+
+def _criterion(name: str) -> str:
+    return _CRITERIA.get(name, name)
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
