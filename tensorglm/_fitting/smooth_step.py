@@ -26,6 +26,8 @@ class Stepper:
     damping: float = _LEAST_DAMPING
     blend: int | None = None
     last_gain: float = np.inf
+    #: Whether the information has directions that the data cannot see; None until it is known.
+    singular: bool | None = None
 
     def step(self, state: State, enough: float, polish: bool) -> tuple[State, float]:
         """The next state, and the fall in the objective that was predicted for a full step."""
@@ -33,7 +35,7 @@ class Stepper:
         if gain <= enough and (self.damping > _LEAST_DAMPING or self.blend):
             # Damping understates what is left to gain, so it cannot vouch for convergence.
             self.damping = _LEAST_DAMPING
-            gain = max(gain, Stepper()._direction(state)[1])
+            gain = max(gain, Stepper(singular=self.singular)._direction(state)[1])
         if gain <= enough:
             return (search(state, step, 1)[0] if polish else state), gain
         moved, length = search(state, step, _HALVINGS)
@@ -65,17 +67,36 @@ class Stepper:
         active = model.active
         fisher, units = state.fisher_of(active), state.units[active]
         upper, bend = model.upper[active], model.bend[active]
-        if self.blend is not None and self.blend < len(_BLENDS):
-            exact = state.problem.linear and state.problem.likelihood.family.canonical
-            curvature = 0.0 if exact else state.curvature()
-            if not exact and not active.all():
-                curvature = np.asarray(curvature)[np.ix_(active, active)]
-            for blend in range(self.blend, len(_BLENDS)):
-                self.blend, (share, damping) = blend, _BLENDS[blend]
-                diagonal = upper + share * (bend - upper) + max(damping, self.damping) * units
-                if (factor := cholesky(fisher - share * curvature, diagonal)) is not None:
-                    return factor
+        unseen = None
+        if self.singular is None or self.singular:
+            unseen = _unseen_directions(fisher, upper, units)
+            self.singular = unseen is not None
+        if unseen is not None:
+            # Nothing resists a step along these, so rounding errors would send B adrift.
+            fisher = fisher + (unseen * units[:, None]) @ (unseen * units[:, None]).T
+        exact = state.problem.linear and state.problem.likelihood.family.canonical
+        if self.blend is None or self.blend == len(_BLENDS) or (exact and np.all(bend == upper)):
+            return damped_factor(fisher, upper, units, self.damping)
+        curvature = np.zeros_like(fisher)
+        if not exact:
+            curvature = state.curvature()
+            curvature = curvature if active.all() else curvature[np.ix_(active, active)]
+        for blend in range(self.blend, len(_BLENDS)):
+            self.blend, (share, damping) = blend, _BLENDS[blend]
+            diagonal = upper + share * (bend - upper) + max(damping, self.damping) * units
+            if (factor := cholesky(fisher - share * curvature, diagonal)) is not None:
+                return factor
         return damped_factor(fisher, upper, units, self.damping)
+
+
+def _unseen_directions(fisher: Array, upper: Array, units: Array) -> Array | None:
+    """The directions in which the information is zero, of unit length in the metric of `units`."""
+    if upper.all() or cholesky(fisher, upper - 1e-10 * units) is not None:
+        return None
+    scales = np.sqrt(units)
+    values, vectors = np.linalg.eigh((fisher + np.diag(upper)) / scales / scales[:, None])
+    unseen = values < 1e-13 * (np.diag(fisher) / units).sum()
+    return vectors[:, unseen] / scales[:, None] if unseen.any() else None
 
 
 def damped_factor(fisher: Array, diagonal: Array | float, units: Array, damping: float) -> Array:

@@ -109,7 +109,9 @@ def _descend(state: State, options: Options, target: float) -> Solution:
     history = [(state.deviance, state.objective)]
     # An exact fit has no relative progress to judge, so the floor ends it.
     floor = 1e-12 * state.objective
-    stepper, converged = Stepper(), False
+    # An ordinary GLM's curvature needs no pass, so Newton's method costs it nothing extra.
+    plain = state.problem.linear and not state.problem.penalised
+    stepper, converged = Stepper(blend=0 if plain else None), False
     with progress_bar("Fitting") as advance:
         for _ in range(options.maxiter or _ITERATIONS[options.method]):
             before, enough = state, options.tol * (state.objective + floor)

@@ -156,14 +156,14 @@ class _Walk:
                 self.tried[-1] = (stop.alpha, best.score, stop.df)
             if self._is_finished(previous, stop, best, since_best / self.per_decade):
                 break
-        return self._refined(best, ratio) if self.gradual else best
+        return self._refined(self._refined(best)) if self.gradual else best
 
     def _top(self, alpha: float) -> _Stop:
         """The first stop: for a penalty that can remove the term, about where it just does."""
         stop = self._visit(alpha, None)
-        while stop.df == 0 and len(self.tried) < 8:
+        while stop.df < 1e-6 and len(self.tried) < 8:
             lower = self._visit(stop.alpha / 3, None)
-            if lower.df > 0:
+            if lower.df >= 1e-6:
                 break
             stop = lower
         self.tried = [stop[:3]]
@@ -204,14 +204,17 @@ class _Walk:
         )
         return turned or crowded or (flat and stop.df > 0.99 * self.size)
 
-    def _refined(self, best: _Stop, ratio: float) -> _Stop:
-        """The vertex of the parabola through the best stop and its neighbours."""
-        position = self.tried.index(best[:3])
-        if not 0 < position < len(self.tried) - 1:
+    def _refined(self, best: _Stop) -> _Stop:
+        """The vertex of the parabola through the best stop and its neighbours, if it is better."""
+        tried = sorted(self.tried)
+        position = tried.index(best[:3])
+        if not 0 < position < len(tried) - 1:
             return best
-        above, middle, below = (row[1] for row in self.tried[position - 1 : position + 2])
-        bend = above + below - 2 * middle
-        if not 0 < bend < np.inf:
+        alphas, scores, _ = np.array(tried[position - 1 : position + 2]).T
+        if not np.isfinite(scores).all():
             return best
-        vertex = self._visit(best.alpha * ratio ** ((below - above) / (2 * bend)), best.solutions)
+        bend, slope, _ = np.polyfit(np.log(alphas / best.alpha), scores - best.score, 2)
+        if not bend > 0 or abs(slope) < 0.1 * bend:
+            return best
+        vertex = self._visit(best.alpha * np.exp(-slope / (2 * bend)), best.solutions)
         return vertex if vertex.score < best.score else best

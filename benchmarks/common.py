@@ -1,0 +1,91 @@
+"""What the benchmarks share: signals, timing, memory, tables and the stroke cohort."""
+
+import os
+import platform
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import tensorglm as tg
+
+warnings.simplefilter("ignore", tg.TensorGLMWarning)
+
+
+def random_tucker(shape: Sequence[int], ranks: Sequence[int], rng: np.random.Generator) -> Any:
+    """As in Li, Zhou and Li: a core and factors of independent standard normals."""
+    array = rng.standard_normal(ranks)
+    for mode, (length, rank) in enumerate(zip(shape, ranks, strict=True)):
+        factor = rng.standard_normal((length, rank))
+        array = np.moveaxis(np.tensordot(factor, array, (1, mode)), 0, mode)
+    return array
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median time in seconds, and the last value."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        value = function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), value
+
+
+class PeakMemory:
+    """The process's resident memory, sampled every 5 ms: `peak`, and `extra` over the start (MB)."""
+
+    def __enter__(self) -> "PeakMemory":
+        self._process, self._done = psutil.Process(), threading.Event()
+        self.start = self.peak = self._process.memory_info().rss / 1e6
+        self._thread = threading.Thread(target=self._watch)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        self._thread.join()
+        self.extra = self.peak - self.start
+
+    def _watch(self) -> None:
+        while not self._done.wait(0.005):
+            self.peak = max(self.peak, self._process.memory_info().rss / 1e6)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Markdown, a row at a time as they are computed."""
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def print_machine() -> None:
+    print(f"{platform.machine()}, {os.cpu_count()} cores, numpy {np.__version__}")
+
+
+def soop_table() -> pd.DataFrame:
+    """The 906 patients of the Stroke Outcome Optimization Project with a map, score and age."""
+    folder = Path(os.environ.get("TENSORGLM_SHARED", "../shared")) / "data" / "soop"
+    table = tg.read_table(folder / "participants.tsv", missing=["89+"])
+    pattern = str(folder / "NIfTI" / "bwsr{participant_id}_lesion.nii.gz")
+    table["lesion"] = tg.image_paths(table, pattern, missing="drop")
+    return table.dropna(subset=["nihss", "age", "lesion"]).reset_index(drop=True)
+
+
+@cache
+def soop_at_8mm() -> dict[str, Any]:
+    """The cohort with its maps averaged over 8 mm cubes, kept in the temporary folder."""
+    table, kept = soop_table(), Path(tempfile.gettempdir()) / "tensorglm-soop-8mm.npy"
+    if not kept.exists():
+        averages = [np.eye(-(-p // 8))[np.arange(p) // 8] / 8 for p in (157, 189, 136)]
+        np.save(kept, np.asarray(tg.downsize(table["lesion"], averages)))
+    img = np.load(kept)
+    columns = {name: table[name].to_numpy() for name in ("nihss", "age", "sex")}
+    return columns | {"img": img, "size": np.cbrt(512 * img.sum(axis=(1, 2, 3)))}
