@@ -19,6 +19,7 @@ from tensorglm._inference.outcome import TestResult
 from tensorglm._model import TensorGLM, glm
 from tensorglm._results.prediction import PredictionResults
 from tensorglm._results.results import RankSelection, TensorGLMResults, anova
+from tensorglm._results.saving.loading import load
 from tensorglm._results.table import TestTable
 from tensorglm._results.term import TermResults
 from tensorglm._version import __version__
@@ -78,6 +79,7 @@ __all__ = [
     "glm",
     "image_paths",
     "lasso",
+    "load",
     "mcp",
     "mirror",
     "pca",
@@ -89,3 +91,12 @@ __all__ = [
     "tucker",
     "wavelet",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # scikit-learn is an extra and slow to import, so `tg.sklearn` waits until it is asked for.
+    if name == "sklearn":
+        import importlib
+
+        return importlib.import_module("tensorglm.sklearn")
+    raise AttributeError(f"module 'tensorglm' has no attribute {name!r}")

@@ -12,6 +12,8 @@ MAX_ORDER = 8
 MAX_VOXELS = 2**28
 MAX_PARAMETERS = 20_000
 MAX_MODEL_BYTES = 2**30
+MAX_MANIFEST_BYTES = 2**25
+MAX_MODEL_ARRAYS = 60_000
 
 # Asking the system costs more than a small allocation does.
 _ALWAYS_FITS = 2**25

@@ -1,0 +1,63 @@
+"""Typed access to a manifest that is not trusted. A fault is a ValueError that says where."""
+
+from typing import Any
+
+import numpy as np
+
+from tensorglm._types import Array
+
+NUMBER = (int, float)
+NONE = type(None)
+
+
+class Fields:
+    """One object of the manifest."""
+
+    def __init__(self, values: Any, place: str = "") -> None:
+        if not isinstance(values, dict):
+            raise ValueError(f"{place.rstrip('.')} is not an object")
+        self.values, self._place = values, place
+
+    def require(self, holds: Any, key: str, fault: str) -> None:
+        if not holds:
+            raise ValueError(f"{self._place}{key} {fault}")
+
+    def get(self, key: str, *kinds: type) -> Any:
+        self.require(key in self.values, key, "is missing")
+        value = self.values[key]
+        self.require(type(value) in kinds, key, f"cannot be of type {type(value).__name__}")
+        return value
+
+    def has(self, key: str) -> bool:
+        self.require(key in self.values, key, "is missing")
+        return self.values[key] is not None
+
+    def items(self, key: str, *kinds: type) -> list[Any]:
+        values = self.get(key, list)
+        self.require(all(type(v) in kinds for v in values), key, "holds a value of the wrong type")
+        return list(values)
+
+    def pairs(self, key: str, kind: type) -> dict[str, Any]:
+        pairs = self.items(key, list)
+        valid = all([type(part) for part in pair] == [str, kind] for pair in pairs)
+        self.require(valid, key, "is not a list of names with their values")
+        return dict(pairs)
+
+    def child(self, key: str) -> "Fields":
+        return Fields(self.get(key, dict), f"{self._place}{key}.")
+
+    def children(self, key: str) -> list["Fields"]:
+        listed = enumerate(self.get(key, list))
+        return [Fields(values, f"{self._place}{key}[{i}].") for i, values in listed]
+
+    def array(self, key: str, *shape: int | None, finite: bool = False) -> Array:
+        """Floats of this shape, in which None is any length."""
+        array = self.get(key, np.ndarray)
+        fits = array.ndim == len(shape) and all(
+            wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True)
+        )
+        wanted = str(shape).replace("None", "any")
+        self.require(fits, key, f"has shape {array.shape}, where the model needs {wanted}")
+        self.require(array.dtype.str[1:] == "f8", key, f"holds {array.dtype}, not float64")
+        self.require(not finite or np.isfinite(array).all(), key, "is not finite")
+        return np.asarray(array, float)

@@ -1,0 +1,34 @@
+"""The format's name and version, and the steps that bring an older manifest up to date."""
+
+from collections.abc import Callable
+from typing import Any
+
+from tensorglm._version import __version__
+from tensorglm.errors import ModelFileError
+
+FORMAT = "tensorglm model"
+VERSION = 1
+
+#: Entry v turns a manifest of version v into one of version v + 1. A change to any field, those
+#: of the recipe, the geometry and the family included, needs a new version, an entry here and a
+#: file in tests/results/saved. No entry and no such file is ever removed.
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+
+def require_readable(manifest: Any) -> None:
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise ModelFileError("It is not a tensorglm model. Give a file that save() wrote.")
+    version = manifest.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"its format version is {version!r:.40}")
+    if version > VERSION:
+        raise ModelFileError(
+            f"It is in the newer format {version}, and tensorglm {__version__} reads formats up "
+            f"to {VERSION}. Upgrade tensorglm."
+        )
+
+
+def migrated(manifest: dict[str, Any]) -> dict[str, Any]:
+    for version in range(manifest["version"], VERSION):
+        manifest = MIGRATIONS[version](manifest)
+    return manifest

@@ -1,0 +1,238 @@
+"""Tensor regression as scikit-learn estimators. Needs the extra ``tensorglm[sklearn]``."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+except ImportError as error:
+    raise ImportError(
+        "tensorglm.sklearn needs scikit-learn 1.6 or later. Install it with "
+        "pip install 'tensorglm[sklearn]'."
+    ) from error
+
+from statsmodels.genmod.families import Binomial
+
+from tensorglm import _estimators as parts
+from tensorglm._types import Array
+from tensorglm.errors import InputError
+
+__all__ = ["TensorGLMClassifier", "TensorGLMRegressor"]
+
+
+class _Estimator(BaseEstimator):
+    def __init__(
+        self,
+        ranks: Any = parts.DEFAULT_RANKS,
+        *,
+        structure: str = "tucker",
+        family: Any = None,
+        basis: Any = None,
+        penalty: Any = None,
+        alpha: float | None = None,
+        mask: Any = None,
+        shape: tuple[int, ...] | None = None,
+        n_covariates: int = 0,
+        formula: str | None = None,
+        fit_intercept: bool = True,
+        fit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.ranks = ranks
+        self.structure = structure
+        self.family = family
+        self.basis = basis
+        self.penalty = penalty
+        self.alpha = alpha
+        self.mask = mask
+        self.shape = shape
+        self.n_covariates = n_covariates
+        self.formula = formula
+        self.fit_intercept = fit_intercept
+        self.fit_options = fit_options
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "result_" in state:
+            state["result_"] = parts.without_rows(state["result_"])
+        return state
+
+    def _response(self, y: Any) -> Array:
+        if y is None:
+            raise InputError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        y = check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
+        return np.asarray(column_or_1d(y, warn=True))
+
+    def _fit(self, X: Any, y: Array, sample_weight: Any, family: Any) -> Self:
+        arguments = {"family": family, "missing": "raise", **parts.weights(sample_weight, len(y))}
+        options = self.get_params(deep=False)
+        if self.formula is None:
+            X = self._checked(X, reset=True)
+            layout = parts.Layout.of(X, self.shape, self.n_covariates, self.fit_intercept)
+            model = parts.model_from_arrays(layout, X, y, options, arguments)
+        else:
+            layout, model = None, parts.model_from_formula(X, y, options, arguments)
+            validate_data(self, X, skip_check_array=True)
+        result = model.fit(**(self.fit_options or {}))
+        covariates = result.params[model.exog_names]
+        maps = {name: np.array(term.coef) for name, term in result.tensors.items()}
+        self._layout, self.result_ = layout, result
+        self.coef_ = next(iter(maps.values())) if len(maps) == 1 else maps
+        self.intercept_ = float(covariates.get("Intercept", 0.0))
+        self.covariate_coef_ = covariates.drop("Intercept", errors="ignore").to_numpy()
+        return self
+
+    def _checked(self, X: Any, *, reset: bool) -> Array:
+        # Outside a mask anything may stand; the model checks what is inside.
+        finite, fewest = self.mask is None, 2 if reset else 1
+        checked: Array = validate_data(
+            self, X, reset=reset, allow_nd=True, ensure_all_finite=finite, ensure_min_samples=fewest
+        )
+        return checked
+
+    def _predicted(self, X: Any, which: str) -> Array:
+        check_is_fitted(self, "result_")
+        data = X if self._layout is None else self._layout.split(self._checked(X, reset=False))
+        values: Array = self.result_.predict(data, which).to_numpy(copy=True)
+        if np.isnan(values).any():
+            raise InputError(
+                f"Row {np.isnan(values).argmax()} of X has a missing value (NaN). Impute or drop "
+                "it, or use result_.predict, which gives NaN there."
+            )
+        return values
+
+
+class TensorGLMRegressor(RegressorMixin, _Estimator):
+    """A generalised linear model on an array and covariates, as a scikit-learn regressor.
+
+    X is one of: arrays of shape (n, p_0, ..., p_{D-1}); a table whose first `n_covariates`
+    columns are covariates and whose others are an array of `shape`, flattened in C order; or a
+    data frame, with a `formula`.
+
+    Parameters
+    ----------
+    ranks : int, sequence of int, "full" or "auto"
+        As in `tucker`, or the rank of `cp`.
+    structure : {"tucker", "cp"}
+    family : str or statsmodels family, optional
+        As in `glm`. By default, "gaussian".
+    basis, mask : optional
+        As in `tucker`.
+    penalty : str or Penalty, optional
+        A name such as "ridge", "smooth" or "lasso", or an object such as ``mcp(gamma=2)``.
+    alpha : float, optional
+        The penalty's strength, in place of its own. With neither, `fit` tunes it.
+    shape : tuple of int, optional
+        Of one subject's array, for a table. By default the array is a vector.
+    n_covariates : int
+        How many of a table's first columns are covariates, which are never penalised.
+    formula : str, optional
+        Such as ``"age + sex + tucker(img, ranks=ranks)"``. Beside X's columns it may use the
+        names `ranks`, `basis`, `penalty` and `mask`, which are this estimator's parameters.
+    fit_intercept : bool
+    fit_options : dict, optional
+        Arguments of `TensorGLM.fit`, such as ``{"n_starts": 1, "tune": "cv"}``.
+
+    Attributes
+    ----------
+    result_ : TensorGLMResults
+        After pickling it holds no subject's data, like a loaded result.
+    coef_ : ndarray of one subject's shape
+        B. For a formula that has not exactly one tensor term, a dict of them by name.
+    intercept_ : float
+    covariate_coef_ : ndarray of shape (q,)
+
+    Examples
+    --------
+    >>> import numpy as np, tensorglm as tg
+    >>> from sklearn.model_selection import cross_val_score
+    >>> data = tg.datasets.simulate(n=300, shape=(6, 5), ranks=1).data
+    >>> X = np.column_stack([data["age"], data["img"].reshape(300, -1)])
+    >>> model = tg.sklearn.TensorGLMRegressor(ranks=1, shape=(6, 5), n_covariates=1)
+    >>> bool(cross_val_score(model, X, data["y"], cv=3).min() > 0.7)
+    True
+    >>> model.fit(X, data["y"]).coef_.shape
+    (6, 5)
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to X and y (n,). Whole-number weights count as repeated rows."""
+        y = check_array(self._response(y), ensure_2d=False, dtype=float, input_name="y")
+        return self._fit(X, y, sample_weight, "gaussian" if self.family is None else self.family)
+
+    def predict(self, X: Any) -> Array:
+        """The mean response, (n,)."""
+        return self._predicted(X, "mean")
+
+
+class TensorGLMClassifier(ClassifierMixin, _Estimator):
+    """Logistic regression on an array and covariates, as a scikit-learn classifier of two classes.
+
+    X, the parameters and the attributes are those of `TensorGLMRegressor`, except that `family`
+    can only be binomial, with any link. For more classes, wrap it in ``OneVsRestClassifier``.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The coefficients describe the odds of the second.
+
+    Examples
+    --------
+    >>> import tensorglm as tg
+    >>> data = tg.datasets.simulate(n=400, shape=(6, 5), ranks=1, family="binomial").data
+    >>> model = tg.sklearn.TensorGLMClassifier(ranks=1).fit(data["img"], data["y"])
+    >>> model.predict_proba(data["img"][:3]).shape
+    (3, 2)
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to X and the labels y (n,). Whole-number weights count as repeated rows."""
+        family = "binomial" if self.family is None else self.family
+        if family != "binomial" and not isinstance(family, Binomial):
+            raise InputError(
+                f"family={family!r} cannot classify. Leave it out, or give statsmodels' Binomial "
+                "with a link."
+            )
+        y = self._response(y)
+        check_classification_targets(y)
+        classes, codes = np.unique(y, return_inverse=True)
+        if len(classes) > 2:
+            raise InputError(
+                f"Only binary classification is supported. y has {len(classes)} classes: wrap "
+                "this estimator in OneVsRestClassifier."
+            )
+        weights = next(iter(parts.weights(sample_weight, len(y)).values()), 1)
+        if len(np.unique(codes[np.broadcast_to(weights, len(y)) > 0])) < 2:
+            raise InputError("y has only one class among the rows in use, and two are needed.")
+        self._fit(X, codes.astype(float), sample_weight, family)
+        self.classes_ = classes
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        """The linear predictor (n,), measured from where both classes are equally likely."""
+        return self._predicted(X, "linear") - float(self.result_.family.link(0.5))
+
+    def predict_proba(self, X: Any) -> Array:
+        """The probability of each of `classes_`, (n, 2)."""
+        second = self._predicted(X, "mean")
+        return np.column_stack([1 - second, second])
+
+    def predict(self, X: Any) -> Array:
+        """The more likely class, (n,)."""
+        second = self.predict_proba(X)[:, 1] > 0.5
+        return np.asarray(self.classes_[second.astype(int)])
