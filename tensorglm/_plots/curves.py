@@ -22,7 +22,7 @@ def plot_profiles(
     """One panel a mode. Profiles and margins are (p, R); a NaN margin leaves the band out."""
     columns = min(len(profiles), 3)
     rows = -(-len(profiles) // columns)
-    figure = new_figure(max(5.2, 3.5 * columns), 3.0 * rows + 0.4)
+    figure = new_figure(10.5 if columns > 1 else 5.2, 3.0 * rows + 0.4)
     for mode, ((unit, x), profile, margin) in enumerate(
         zip(positions, profiles, margins, strict=True)
     ):

@@ -54,10 +54,11 @@ def plot_map(
         for ax, plane in zip(axes, planes, strict=True):
             image = _draw_plane(ax, plane, map_, shown, colours)
             if len(modes) > 2:
-                ax.plot(*plane.mark, "+", color="black", markersize=8, markeredgewidth=0.8)
+                ax.plot(*plane.mark, "P", color="white", mec="black", mew=0.5, markersize=6)
         figure.colorbar(image, ax=axes, shrink=0.8).set_label(map_.quantity, **LITERAL)
+    cells = rows[1].subgridspec(1, len(lines)) if rows else None
     for position, mode in enumerate(lines):
-        cell = rows[1].subgridspec(1, len(lines))[position] if rows else 111
+        cell = 111 if cells is None else cells[position]
         _draw_line(figure.add_subplot(cell), map_, at, mode, marked=bool(planes))
     figure.suptitle(map_.title, fontsize="medium", **LITERAL)
     return figure
@@ -94,7 +95,7 @@ def _draw_plane(ax: Any, plane: Plane, map_: Map, shown: Array, colours: dict[st
 
 
 def _draw_line(ax: Any, map_: Map, at: Shape, mode: int, marked: bool) -> None:
-    along = (*at[:mode], slice(None), *at[mode + 1 :])
+    along: Any = (*at[:mode], slice(None), *at[mode + 1 :])
     values = map_.values[along]
     ax.plot(values, ".-", color=BLUE if map_.kept is None else GREY)
     if map_.kept is not None:

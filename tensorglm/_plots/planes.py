@@ -49,7 +49,7 @@ def index_planes(shape: Shape, at: Shape, modes: list[int]) -> list[Plane]:
     for down, across in itertools.combinations(modes, 2):
         index = [np.full((shape[down], shape[across]), position) for position in at]
         index[down], index[across] = np.indices((shape[down], shape[across]))
-        fixed = [m for m, length in enumerate(shape) if length > 1 and m not in (down, across)]
+        spelled = [":" if mode in (down, across) else str(i) for mode, i in enumerate(at)]
         planes.append(
             Plane(
                 tuple(index),
@@ -57,7 +57,7 @@ def index_planes(shape: Shape, at: Shape, modes: list[int]) -> list[Plane]:
                 (-0.5, shape[across] - 0.5, shape[down] - 0.5, -0.5),
                 (at[across], at[down]),
                 (f"mode {across}", f"mode {down}"),
-                ", ".join(f"mode {mode} = {at[mode]}" for mode in fixed),
+                f"[{', '.join(spelled)}]" if len(shape) > 2 else "",
             )
         )
     return planes

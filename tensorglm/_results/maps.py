@@ -45,7 +45,7 @@ def draw(
     quantity = {
         "coef": "coefficient",
         "bse": "standard error",
-        "tvalues": "z" if term._estimate.df_denom is None else "t",
+        "tvalues": "z statistic" if term._estimate.df_denom is None else "t statistic",
         "pvalues": "signed -log10 p",
     }[name]
     title, kept = f"{term.name}: {quantity}", None

@@ -88,7 +88,7 @@ def _maps(
 ) -> Iterator[str]:
     geometry, where = term._term.geometry, ""
     if sum(length > 1 for length in term.shape) > 2:
-        where += " Slices pass through the largest value."
+        where += " Slices pass through the marked voxel, the largest in size."
     if geometry.affine is not None:
         where += " The subject's left is on the left."
     if geometry.constant.any():
