@@ -151,11 +151,7 @@ def _penalty(penalty: Any, alpha: float | None) -> Penalty | None:
             f"penalty={penalty!r} must be None, one of {', '.join(PENALTIES)}, or an object such "
             "as tg.ridge()."
         )
-    if alpha is not None:
-        raise InputError(
-            f"alpha={alpha!r} is a penalty's strength. Add one, as in penalty='ridge'."
-        )
-    return None
+    return None if alpha is None else PENALTIES["ridge"](alpha)
 
 
 def weights(sample_weight: Any, n_rows: int) -> dict[str, Array]:

@@ -131,7 +131,8 @@ class TensorGLMRegressor(RegressorMixin, _Estimator):
     penalty : str or Penalty, optional
         A name such as "ridge", "smooth" or "lasso", or an object such as ``mcp(gamma=2)``.
     alpha : float, optional
-        The penalty's strength, in place of its own. With neither, `fit` tunes it.
+        The penalty's strength, in place of its own. With neither, `fit` tunes it. Without a
+        `penalty`, it is that of a ridge.
     shape : tuple of int, optional
         Of one subject's array, for a table. By default the array is a vector.
     n_covariates : int

@@ -108,6 +108,12 @@ def read(source: Source, mask: Array | None, matrices: Matrices, *, training: bo
 def _read(source: Source, mask: Array | None, matrices: Matrices, training: bool) -> Reading:
     raw = source.cohort()
     reducing = any(matrix is not None for matrix in matrices)
+    # The first subject and two more are alive at once, with the flags that check them.
+    require_memory(
+        3 * raw.subject_bytes + 4 * math.prod(raw.shape),
+        f"Reading arrays of shape {raw.shape} from {source.name!r}",
+        "Crop or resample them first.",
+    )
     shape = (len(raw), *projected_shape(raw.shape, matrices))
     hold = _worth_holding(raw, 8 * math.prod(shape)) if reducing else not raw.rereadable
     out = (
