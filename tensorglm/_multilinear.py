@@ -7,6 +7,8 @@ import numpy as np
 
 from tensorglm._types import Array
 
+_SMALL_PRODUCT = 10**6
+
 
 def contract(array: Array, matrix: Array, axis: int, out: Array | None = None) -> Array:
     """Replace `axis`, of length p, by q, summing against the rows of a p x q matrix."""
@@ -14,8 +16,10 @@ def contract(array: Array, matrix: Array, axis: int, out: Array | None = None) -
     p, q = matrix.shape
     before, after = prod(shape[:axis]), prod(shape[axis + 1 :])
     if after == 1:
-        target: Array | None = None if out is None else out.reshape(before, q)
-        result = np.matmul(array.reshape(before, p), matrix, out=target)
+        # BLAS has a fast path for small products, which a batch of them keeps to.
+        batch = shape[0] if axis > 1 and before * p * q > _SMALL_PRODUCT else 1
+        target: Array | None = None if out is None else out.reshape(batch, before // batch, q)
+        result = np.matmul(array.reshape(batch, before // batch, p), matrix, out=target)
     else:
         target = None if out is None else out.reshape(before, q, after)
         left = np.ascontiguousarray(matrix.T)

@@ -33,7 +33,27 @@ FAMILIES = {
     "negative binomial sqrt": fam.NegativeBinomial(links.Sqrt(), alpha=0.4),
     "tweedie": fam.Tweedie(var_power=1.5),
 }
-SAME = ["params", "bse", "tvalues", "llf", "deviance", "null_deviance", "pearson_chi2", "scale", "aic", "bic_llf", "nobs", "df_model", "df_resid", "fittedvalues", "resid_response", "resid_pearson", "resid_deviance", "resid_working", "resid_anscombe"]
+SAME = [
+    "params",
+    "bse",
+    "tvalues",
+    "llf",
+    "deviance",
+    "null_deviance",
+    "pearson_chi2",
+    "scale",
+    "aic",
+    "bic_llf",
+    "nobs",
+    "df_model",
+    "df_resid",
+    "fittedvalues",
+    "resid_response",
+    "resid_pearson",
+    "resid_deviance",
+    "resid_working",
+    "resid_anscombe",
+]
 
 
 def study(family, n=300):

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from string import ascii_lowercase
 
 import numpy as np
 
@@ -14,8 +13,9 @@ from tensorglm._limits import require_memory
 from tensorglm._multilinear import contract, expand, project, to_front
 from tensorglm._types import Array, Shape
 
-# A piece this large stays in a core's own cache between the two products that read it.
-_PIECE_VALUES = 2**17
+# A widened piece of this size stays in the cache between the two products that read it. Smaller
+# ones make calls so short that threads spend their time waiting for Python's lock.
+_PIECE_VALUES = 2**19
 
 
 @dataclass(frozen=True)
@@ -39,18 +39,28 @@ class Contractor:
     def take(self, rows: Array) -> "Contractor":
         return replace(self, cohort=self.cohort.take(rows))
 
-    def tucker(self, factors: Sequence[Array], rights: Sequence[Array]) -> list[Array]:
-        """Each subject contracted with all the factors, and with all but one.
+    def tucker(
+        self,
+        factors: Sequence[Array],
+        rights: Sequence[Array],
+        lefts: Sequence[Array] | None = None,
+    ) -> Array:
+        """Each subject contracted with all the factors, and with all but one, side by side.
 
-        Returns the (n, prod R) projections, then for each mode d an (n, p_d, R_d) array: the
-        contraction with the other factors, unfolded and multiplied by `rights[d]`.
+        A row holds the prod R projections and then, for each mode d, lefts[d]' P rights[d], where
+        P is the contraction with the other factors, unfolded along d.
         """
-        kernel = partial(_tucker, factors=self._through(factors), rights=rights)
-        return self._split(self.cohort.map(kernel), factors)
+        lefts = self.matrices if lefts is None else self._through(lefts)
+        kernel = partial(_tucker, factors=self._through(factors), rights=rights, lefts=lefts)
+        return self.cohort.map(kernel)
 
-    def cp(self, factors: Sequence[Array]) -> list[Array]:
-        """As `tucker`, for matching columns only: (n, R), then (n, p_d, R) for each mode."""
-        return self._split(self.cohort.map(partial(_cp, factors=self._through(factors))), factors)
+    def cp(self, factors: Sequence[Array], lefts: Sequence[Array] | None = None) -> Array:
+        """As `tucker`, for matching columns only: R projections, then for each mode an R x q block.
+
+        `lefts[d]` is (R, p_d, q), one matrix for each column. By default q is p_d.
+        """
+        lefts = self.matrices if lefts is None else self._through(lefts)
+        return self.cohort.map(partial(_cp, factors=self._through(factors), lefts=lefts))
 
     def flat(self) -> Array:
         """The arrays themselves as an (n, voxels) design."""
@@ -81,21 +91,13 @@ class Contractor:
             return [np.ascontiguousarray(factor) for factor in factors]
         return [m @ factor for m, factor in zip(self.matrices, factors, strict=True)]
 
-    def _split(self, packed: Array, factors: Sequence[Array]) -> list[Array]:
-        start = packed.shape[1] - sum(factor.size for factor in factors)
-        parts = [packed[:, :start]]
-        for mode, factor in enumerate(factors):
-            part = packed[:, start : start + factor.size].reshape(-1, *factor.shape)
-            parts.append(part if self.matrices is None else self.matrices[mode].T @ part)
-            start += factor.size
-        return parts
-
 
 def _pieces(block: Array) -> Iterator[tuple[slice, Array]]:
-    """The block a few subjects at a time, as float64: all the widening that ever happens."""
-    step = max(1, _PIECE_VALUES // prod(block.shape[1:]))
-    for start in range(0, len(block), step):
-        rows = slice(start, start + step)
+    """The block as contiguous float64, a few subjects at a time if that takes a copy."""
+    ready = block.dtype == np.float64 and block.flags.c_contiguous
+    step = len(block) if ready else _PIECE_VALUES // prod(block.shape[1:])
+    for start in range(0, len(block), max(1, step)):
+        rows = slice(start, start + max(1, step))
         yield rows, np.ascontiguousarray(block[rows], dtype=np.float64)
 
 
@@ -117,35 +119,49 @@ def _shrink_twice(block: Array, factors: Sequence[Array]) -> tuple[int, Array, i
     return first, results[0], second, results[1]
 
 
-def _tucker(block: Array, factors: Sequence[Array], rights: Sequence[Array]) -> Array:
+def _tucker(
+    block: Array, factors: Sequence[Array], rights: Sequence[Array], lefts: Sequence[Array] | None
+) -> Array:
     count = len(block)
     first, without_first, second, without_second = _shrink_twice(block, factors)
     parts = []
     for mode, right in enumerate(rights):
-        if mode == first:
-            kept = project(without_second, factors, skip=(mode, second))
-        else:
-            kept = project(without_first, factors, skip=(mode, first))
-        parts.append(to_front(kept, mode + 1, 1).reshape(-1, len(right)) @ right)
+        done, kept = (second, without_second) if mode == first else (first, without_first)
+        kept = project(kept, factors, skip=(mode, done))
+        part = contract(to_front(kept, mode + 1, 1).reshape(count, -1, len(right)), right, 2)
+        parts.append(part if lefts is None else _from_left(part, lefts[mode]))
     parts.insert(0, contract(kept, factors[-1], len(factors)))
     return np.concatenate([part.reshape(count, -1) for part in parts], axis=1)
 
 
-def _cp(block: Array, factors: Sequence[Array]) -> Array:
+def _from_left(batch: Array, matrix: Array) -> Array:
+    """matrix' times each (p, R) slice, as one product: many thin ones are far slower."""
+    rows = batch.transpose(0, 2, 1).reshape(-1, len(matrix))
+    return np.dot(rows, matrix).reshape(len(batch), batch.shape[2], -1).transpose(0, 2, 1)
+
+
+def _cp(block: Array, factors: Sequence[Array], lefts: Sequence[Array] | None) -> Array:
     first, without_first, second, without_second = _shrink_twice(block, factors)
+    # With the component first, each further contraction is one matrix-vector product for each.
+    by_component = {
+        done: np.ascontiguousarray(to_front(kept, done + 1))
+        for done, kept in ((first, without_first), (second, without_second))
+    }
     parts = []
     for mode in range(len(factors)):
-        done, kept = (second, without_second) if mode == first else (first, without_first)
-        axes = ascii_lowercase[: len(factors)].replace(ascii_lowercase[done], "R")
-        for other, factor in enumerate(factors):
-            if other not in (mode, done):
-                letter = ascii_lowercase[other]
-                rest = axes.replace(letter, "")
-                kept = np.einsum(f"N{axes},R{letter}->N{rest}", kept, factor.T.copy())
-                axes = rest
-        parts.append(kept if axes[1] == "R" else kept.transpose(0, 2, 1))
-    parts.insert(0, np.einsum("npr,pr->nr", parts[0], factors[0]))
-    return np.concatenate([part.reshape(len(block), -1) for part in parts], axis=1)
+        done = second if mode == first else first
+        kept, modes = by_component[done], [d for d in range(len(factors)) if d != done]
+        for other in reversed([d for d in modes if d != mode]):
+            vectors, length = factors[other].T.copy(), len(factors[other])
+            if other > mode:
+                kept = kept.reshape(len(vectors), -1, length) @ vectors[:, :, None]
+            else:
+                stacked = kept.reshape(len(vectors), -1, length, len(factors[mode]))
+                kept = vectors[:, None, None] @ stacked
+        kept = kept.reshape(-1, len(block), len(factors[mode]))
+        parts.append(kept if lefts is None else kept @ lefts[mode])
+    parts.insert(0, kept @ factors[-1].T[:, :, None])
+    return np.concatenate([part.transpose(1, 0, 2).reshape(len(block), -1) for part in parts], 1)
 
 
 def _flat(block: Array, matrices: Sequence[Array] | None) -> Array:
@@ -154,8 +170,6 @@ def _flat(block: Array, matrices: Sequence[Array] | None) -> Array:
 
 
 def _inner(block: Array, vector: Array) -> Array:
-    if block.dtype == np.float64 and block.flags.c_contiguous:
-        return np.dot(block.reshape(len(block), -1), vector)
     return np.concatenate([np.dot(p.reshape(len(p), -1), vector) for _, p in _pieces(block)])
 
 

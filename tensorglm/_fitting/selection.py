@@ -85,7 +85,9 @@ def select(
                     "parameters as there are subjects to fit it. Use a basis or a penalty."
                 )
             best = leader().structure
-            around = [] if candidates else [*best.larger(), *best.smaller()]
+            around = (
+                [] if candidates else [*best.larger(), *list(best.smaller())[: len(best.shape)]]
+            )
             tried = {*trials, *queue}
             queue = [s for s in around if s is not None and s not in tried]
     ordered = tuple(sorted(trials.values(), key=lambda trial: trial.score))

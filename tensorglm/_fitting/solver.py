@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import inf
 from numbers import Integral, Real
 from typing import Any
 
@@ -90,8 +91,8 @@ class Solution:
         return [name for name, ratio in _divergence(self.state).items() if ratio > limit]
 
 
-def descend(state: State, options: Options, target: float = -float("inf")) -> Solution:
-    """Lower the objective until it settles or falls below `target`, dispersion and all."""
+def descend(state: State, options: Options, target: float = -inf) -> Solution:
+    """Lower the objective until it settles, or it is clear on which side of `target` it will."""
     solution = _descend(state, options, target)
     if not state.problem.likelihood.family.estimates_dispersion:
         return solution
@@ -107,6 +108,8 @@ def descend(state: State, options: Options, target: float = -float("inf")) -> So
 
 def _descend(state: State, options: Options, target: float) -> Solution:
     history = [(state.deviance, state.objective)]
+    if state.objective < target:
+        return Solution(state, False, tuple(history))
     # An exact fit has no relative progress to judge, so the floor ends it.
     floor = 1e-12 * state.objective
     # An ordinary GLM's curvature needs no pass, so Newton's method costs it nothing extra.
@@ -115,6 +118,8 @@ def _descend(state: State, options: Options, target: float) -> Solution:
     with progress_bar("Fitting") as advance:
         for _ in range(options.maxiter or _ITERATIONS[options.method]):
             before, enough = state, options.tol * (state.objective + floor)
+            if target > -inf:
+                enough = max(enough, (state.objective - target) / 10)
             state = _choose_zeros(state)
             gain = before.objective - state.objective
             if options.method == "block" and not state.problem.linear:

@@ -70,6 +70,8 @@ def start_from(
             ascent = problem.score_arrays(index, score)[0]
             points.append(structure.truncate(ascent if rng is None else _noisy(ascent, rng)))
             fresh.append(index)
+        elif structure.linear or not structure.contains(value[0]):
+            points.append(structure.adopt(*value, None))
         else:
             points.append(structure.adopt(*value, problem.score_arrays(index, score)[0]))
             changed.append(index)
@@ -84,7 +86,7 @@ def start_from(
     for index in changed:
         # New components have a direction and no size yet.
         chart = state.charts[index]
-        if np.isfinite(state.objective) and not chart.structure.linear:
+        if np.isfinite(state.objective):
             state = block_step(state, index, np.eye(chart.size, chart.slices[0].stop))[0]
     return state
 

@@ -33,18 +33,24 @@ def unsupported(solution: Solution) -> list[int]:
 
 
 def _supported(solution: Solution, index: int) -> bool:
-    state, structure = solution.state, solution.problem.terms[index].structure
-    smaller = structure.smaller()
-    if not smaller:
-        return True
-    needed = _needed_rise(solution, (structure.noise_level() + _CLEARANCE) ** 2)
-    if _is_far_from_smaller(state, index, needed):
+    state, levels = solution.state, solution.problem.terms[index].structure.smaller()
+    needs = {s: _needed_rise(solution, (level + _CLEARANCE) ** 2) for s, level in levels.items()}
+    if not needs or _is_far_from_smaller(state, index, max(needs.values())):
         return True
     # An exact fit leaves a deviance of rounding errors, which any refit might exceed.
-    eta = state.eta - state.eta.mean()
-    needed = max(needed, 1e-10 * float(state.working.weight @ eta**2))
-    target = state.objective + needed
-    return all(_objective_with(state, index, lower, target) >= target for lower in smaller)
+    floor = 1e-10 * float(state.working.weight @ (state.eta - state.eta.mean()) ** 2)
+    cleared: dict[Structure, float] = {}
+    for lower, needed in needs.items():
+        needed = max(needed, floor)
+        # Removing more cannot cost less.
+        if lower and any(rise > 2 * needed and s.contains(lower) for s, rise in cleared.items()):
+            continue
+        rise = _objective_with(state, index, lower, state.objective + needed) - state.objective
+        if rise < needed:
+            return False
+        if lower:
+            cleared[lower] = rise
+    return True
 
 
 def _needed_rise(solution: Solution, ratio: float) -> float:

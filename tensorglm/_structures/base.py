@@ -115,11 +115,10 @@ class Structure(ABC):
     def truncate(self, array: Array) -> Point:
         """A member that is close to `array`."""
 
-    def adopt(self, other: "Structure", point: Point, ascent: Array) -> Point:
+    def adopt(self, other: "Structure", point: Point, ascent: Array | None) -> Point:
         """A member close to another structure's point, with any new components along `ascent`."""
         array = other.dense(point)
-        length = np.linalg.norm(ascent)
-        if length > 0 and self.contains(other):
+        if ascent is not None and (length := np.linalg.norm(ascent)) > 0:
             array = array + ascent * (1e-4 * (np.linalg.norm(array) or 1e-20) / length)
         return self.truncate(array)
 
@@ -133,16 +132,16 @@ class Structure(ABC):
 
     # Relations between structures
 
-    def smaller(self) -> list["Structure | None"]:
-        """The structures one component down; None is B = 0. Empty if rank is no constraint."""
-        return []
+    def smaller(self) -> dict["Structure | None", float]:
+        """The structures one component down, largest first; None is B = 0.
+
+        With each comes a bound on the root of the likelihood ratio that noise could give the
+        component. There are none where rank is no constraint.
+        """
+        return {}
 
     def larger(self) -> list["Structure"]:
         return []
-
-    def noise_level(self) -> float:
-        """A bound on the root of the likelihood ratio that noise gives to the last component."""
-        return 0.0
 
     @abstractmethod
     def contains(self, other: "Structure") -> bool:

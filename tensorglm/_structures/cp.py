@@ -57,8 +57,13 @@ class CP(Structure):
         return ((first * point.core) @ _columnwise(rest, self.rank).T).reshape(self.shape)
 
     def jacobian(self, arrays: Contractor, point: Point) -> Array:
-        core, *partials = arrays.cp(point.factors)
-        return pack([core, *(partial * point.core for partial in partials)])
+        packed = arrays.cp(point.factors)
+        core, *partials = (packed[:, part] for part in self.block_slices)
+        by_row = (
+            partial.reshape(-1, self.rank, length).transpose(0, 2, 1) * point.core
+            for partial, length in zip(partials, self.shape, strict=True)
+        )
+        return pack([core, *by_row])
 
     def differential(self, point: Point, changes: Array) -> Array:
         weights, *moves = self.blocks(changes)
@@ -107,11 +112,11 @@ class CP(Structure):
                 )
         return Point(weights, tuple(b @ f for b, f in zip(bases, factors, strict=True)))
 
-    def adopt(self, other: Structure, point: Point, ascent: Array) -> Point:
+    def adopt(self, other: Structure, point: Point, ascent: Array | None) -> Point:
         if not isinstance(other, CP):
             return super().adopt(other, point, ascent)
         point = other.canonical(point, keep_zeros=True)
-        if other.rank >= self.rank:
+        if ascent is None:
             # A component matters by the part of it that the others cannot stand in for.
             alone = 1 / np.diag(np.linalg.pinv(congruence(point.factors), hermitian=True))
             kept = np.argsort(-(point.core**2) * alone)[: self.rank]
@@ -130,14 +135,12 @@ class CP(Structure):
         whole = float(point.core @ overlaps @ point.core)
         return float(point.core**2 @ np.diag(overlaps)) / whole if whole > 0 else 1.0
 
-    def smaller(self) -> list[Structure | None]:
-        return [self._of_rank(self.rank - 1) if self.rank > 1 else None]
+    def smaller(self) -> dict[Structure | None, float]:
+        level = sum(sqrt(length) for length in self.shape if length > 1)
+        return {self._of_rank(self.rank - 1) if self.rank > 1 else None: level}
 
     def larger(self) -> list[Structure]:
         return [self._of_rank(self.rank + 1)] if self.rank < largest_cp_rank(self.shape) else []
-
-    def noise_level(self) -> float:
-        return sum(sqrt(length) for length in self.shape if length > 1)
 
     def contains(self, other: Structure) -> bool:
         needed = other.ranks[0] if isinstance(other, CP) else prod(other.ranks) // max(other.ranks)
@@ -224,7 +227,7 @@ class CPMatrix(Tucker):
         return str(self.ranks[0])
 
     def core_design(self, arrays: Contractor, point: Point) -> Array:
-        return arrays.cp(self.canonical(point, keep_zeros=True).factors)[0]
+        return arrays.cp(self.canonical(point, keep_zeros=True).factors)[:, : self.rank]
 
     def canonical(self, point: Point, keep_zeros: bool) -> Point:
         if np.count_nonzero(point.core) > np.count_nonzero(np.diag(point.core)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from tensorglm._arrays.passes import Contractor
 from tensorglm._multilinear import unit_columns
-from tensorglm._structures.base import Chart, OrthonormalChart, Point, Structure, pack, slices
+from tensorglm._structures.base import Chart, OrthonormalChart, Point, Structure, slices
 from tensorglm._types import Array
 
 
@@ -43,12 +43,8 @@ class UnitColumnChart(Chart):
         ]
 
     def design(self, arrays: Contractor) -> Array:
-        core, *partials = arrays.cp(self.point.factors)
-        turned = (
-            np.ascontiguousarray(partial.transpose(2, 0, 1)) @ (v * self._alive[:, None, None])
-            for partial, v in zip(partials, self._complements, strict=True)
-        )
-        return pack([core, *(block.transpose(1, 0, 2) for block in turned)])
+        lefts = [v * self._alive[:, None, None] for v in self._complements]
+        return arrays.cp(self.point.factors, lefts)
 
     def move(self, step: Array) -> Chart:
         weights = self.values + step[self.penalised]

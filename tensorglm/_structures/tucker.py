@@ -47,7 +47,7 @@ class Tucker(Structure):
 
     def jacobian(self, arrays: Contractor, point: Point) -> Array:
         rights = [unfold(point.core, mode).T for mode in range(len(self.shape))]
-        return pack(arrays.tucker(point.factors, rights))
+        return arrays.tucker(point.factors, rights)
 
     def differential(self, point: Point, changes: Array) -> Array:
         core, *factors = self.blocks(changes)
@@ -79,32 +79,27 @@ class Tucker(Structure):
             return EntryChart.balanced(self, point, with_core=True)
         return TangentChart(self, point) if quadratic else RotatingChart(self, point)
 
-    def smaller(self) -> list[Structure | None]:
+    def smaller(self) -> dict[Structure | None, float]:
+        # Gordon's inequality: the best rank-one part of white noise in an a x b x ... array is
+        # expected to be smaller than sqrt(a) + sqrt(b) + ... A component that is new in some
+        # modes ranges over the room left in each of those, and over the core in the rest.
         if self.size == prod(self.shape):
-            return []
-        lower = dict.fromkeys(
-            feasible_ranks(self._shifted((mode,), -1))
-            for mode, rank in enumerate(self.ranks)
-            if rank > 1
-        )
-        return [replace(self, ranks=ranks) for ranks in lower] or [None]
+            return {}
+        room = [sqrt(p - r + 1) * (p > r) for p, r in zip(self.shape, self.ranks, strict=True)]
+        modes = tuple(mode for mode, rank in enumerate(self.ranks) if rank > 1)
+        levels: dict[Structure | None, float] = {}
+        for group in (*combinations(modes, 1), *combinations(modes, 2), modes):
+            lower = replace(self, ranks=feasible_ranks(self._shifted(group, -1))) if group else None
+            rest = prod(rank for mode, rank in enumerate(self.ranks) if mode not in group)
+            level = sum(room) if group == modes else sum(room[d] for d in group) + sqrt(rest)
+            levels[lower] = max(level, levels.get(lower, 0.0))
+        return levels
 
     def larger(self) -> list[Structure]:
         modes = [d for d, length in enumerate(self.shape) if self.ranks[d] < length]
         groups = [*combinations(modes, 1), *combinations(modes, 2), tuple(modes)]
         higher = dict.fromkeys(feasible_ranks(self._shifted(group, 1)) for group in groups)
         return [replace(self, ranks=ranks) for ranks in higher if ranks != self.ranks]
-
-    def noise_level(self) -> float:
-        # Gordon's inequality: white noise in an a x b x ... array has a best rank-one
-        # component of expected size below sqrt(a) + sqrt(b) + ... The last component is
-        # either such an array outside all the other components, or a matrix along one mode.
-        room = [length - rank + 1 for length, rank in zip(self.shape, self.ranks, strict=True)]
-        along_one = [
-            sqrt(free) + sqrt(prod(self.ranks) // rank - rank + 1)
-            for free, rank in zip(room, self.ranks, strict=True)
-        ]
-        return max(1 + sum(sqrt(free) for free in room if free > 1), *along_one) - 1
 
     def contains(self, other: Structure) -> bool:
         needed = feasible_ranks(tuple(map(min, other.ranks, other.shape)))

@@ -15,7 +15,7 @@ from tensorglm._multilinear import (
     to_front,
     unfold,
 )
-from tensorglm._structures.base import Chart, OrthonormalChart, Point, Structure, pack, slices
+from tensorglm._structures.base import Chart, OrthonormalChart, Point, Structure, slices
 from tensorglm._types import Array, Shape
 
 
@@ -55,8 +55,8 @@ class TangentChart(OrthonormalChart):
         return lifts
 
     def design(self, arrays: Contractor) -> Array:
-        core, *partials = arrays.tucker(self.point.factors, [svd.Vh.T for svd in self._svds])
-        return pack([core, *(v.T @ p for v, p in zip(self._complements, partials, strict=True))])
+        rights = [np.ascontiguousarray(svd.Vh.T) for svd in self._svds]
+        return arrays.tucker(self.point.factors, rights, self._complements)
 
     def move(self, step: Array) -> Chart:
         core, factors = self.point.core, self.point.factors
