@@ -227,7 +227,7 @@ class CPMatrix(Tucker):
         return str(self.ranks[0])
 
     def core_design(self, arrays: Contractor, point: Point) -> Array:
-        return arrays.cp(self.canonical(point, keep_zeros=True).factors)[:, : self.rank]
+        return arrays.cp(self.canonical(point, keep_zeros=True).factors)[:, : self.ranks[0]]
 
     def canonical(self, point: Point, keep_zeros: bool) -> Point:
         if np.count_nonzero(point.core) > np.count_nonzero(np.diag(point.core)):
