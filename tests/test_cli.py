@@ -114,6 +114,13 @@ def test_every_fault_is_named_in_one_run(fit, table):
     assert status == 0 and "missing y (1), missing age (2), missing img (1)" in err
 
 
+def test_text_in_a_dropped_row_is_named(fit, table):
+    table = table.astype(object)
+    table.loc[0, ["id", "age"]] = None, "years"
+    table.to_csv("people.csv", index=False)
+    assert "--missing years" in fit()[2]
+
+
 @pytest.mark.usefixtures("no_report")
 def test_names_stay_text(fit, run, table):
     table.rename(columns={"age": "=1+1"}).assign(note="@cmd").to_csv("people.csv", index=False)

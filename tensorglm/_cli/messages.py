@@ -13,6 +13,7 @@ _OPTION = re.compile(
     rf"^(sheet|encoding|sep|header|event|scale|seed|threshold|maxiter)=({_QUOTED}|\S+)"
 )
 _PHRASES = {
+    "to it under that name, as a column or an entry of a dict": "with --image NAME=PATTERN",
     "Raise maxiter": "Raise --maxiter",
     "Raise n_starts": "Raise --starts",
     "Convert it with pandas.to_numeric, or read the file with read_table.": (
