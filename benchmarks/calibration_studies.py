@@ -69,7 +69,7 @@ def lesion_size(seed: int, family: str) -> dict[str, float]:
     if family == "binomial":
         data["y"] = rng.random(906) < special.expit(-3.05 + 0.5 * age)
     result = tg.glm("y ~ age + tucker(img, ranks=2)", data, family).fit(n_starts=1, maxiter=1)
-    return rejections(result.term_test(seed=seed).pvalue)
+    return rejections(result.term_test(n_resamples=199, seed=seed).pvalue)
 
 
 def second_image_size(seed: int, penalty: Any = None) -> dict[str, float]:
@@ -88,7 +88,7 @@ def chosen_size(seed: int, term: str) -> dict[str, float]:
 def power(seed: int, signal: float, correlation: float) -> dict[str, float]:
     data = simulate(seed, 150, (8, 6), 1, signal=signal, correlation=correlation).data
     result = tg.glm("y ~ age + sex + tucker(img, 1)", data).fit(n_starts=1)
-    tests = {m: result.term_test(method=m, n_resamples=99, seed=seed) for m in ("score", "lr")}
+    tests = {m: result.term_test(method=m, seed=seed, **BOOTSTRAP) for m in ("score", "lr")}
     return {f"{method} power": test.pvalue <= 0.05 for method, test in tests.items()}
 
 
@@ -245,7 +245,7 @@ CELLS = [
         for p in (tg.ridge, tg.smooth)
     ),
     *(
-        Cell("selection", f"true ranks {ranks}", partial(rank_recovery, ranks=ranks), 200)
+        Cell("selection", f"true ranks {ranks}", partial(rank_recovery, ranks=ranks), 100)
         for ranks in ((2, 2, 2), (3, 2, 2), (4, 2, 3), (2, 2, 1))
     ),
 ]

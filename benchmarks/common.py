@@ -40,7 +40,7 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 
 class PeakMemory:
-    """The process's resident memory, sampled every 5 ms: `peak`, and `extra` over the start (MB)."""
+    """Resident memory in MB, sampled every 5 ms: `peak`, and `extra` over the start."""
 
     def __enter__(self) -> "PeakMemory":
         self._process, self._done = psutil.Process(), threading.Event()

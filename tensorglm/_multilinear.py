@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import prod
 
 import numpy as np
+from scipy.linalg import lapack
 
 from tensorglm._types import Array
 
@@ -61,7 +62,20 @@ def leading_vectors(matrix: Array, count: int) -> Array:
 
 def complement(orthonormal: Array) -> Array:
     """An orthonormal basis of what the columns do not span."""
-    return np.linalg.qr(orthonormal, mode="complete")[0][:, orthonormal.shape[1] :]
+    length, rank = orthonormal.shape
+    reflectors = np.zeros((length, length), order="F")
+    if rank:
+        reflectors[:, :rank], scales = lapack.dgeqrf(orthonormal)[:2]
+        return lapack.dorgqr(reflectors, scales, overwrite_a=1)[0][:, rank:]
+    return np.eye(length)
+
+
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """For matrices so small that numpy's checks would cost more than the decomposition."""
+    left, sizes, right, failed = lapack.dgesvd(matrix, full_matrices=0)
+    if failed:
+        raise np.linalg.LinAlgError("the singular value decomposition did not converge")
+    return left, sizes, right
 
 
 def unit_columns(matrix: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from math import prod
 
 import numpy as np
 
+from tensorglm._arrays import compiled
 from tensorglm._arrays.cohort import Cohort
 from tensorglm._arrays.memory import MemoryCohort
 from tensorglm._limits import require_memory
@@ -94,11 +95,11 @@ class Contractor:
 
 def _pieces(block: Array) -> Iterator[tuple[slice, Array]]:
     """The block as contiguous float64, a few subjects at a time if that takes a copy."""
-    ready = block.dtype == np.float64 and block.flags.c_contiguous
+    ready = block.dtype == np.float64 and block.flags.c_contiguous and block.flags.aligned
     step = len(block) if ready else _PIECE_VALUES // prod(block.shape[1:])
     for start in range(0, len(block), max(1, step)):
         rows = slice(start, start + max(1, step))
-        yield rows, np.ascontiguousarray(block[rows], dtype=np.float64)
+        yield rows, np.require(block[rows], np.float64, "CA")
 
 
 def _shrink_twice(block: Array, factors: Sequence[Array]) -> tuple[int, Array, int, Array]:
@@ -120,6 +121,19 @@ def _shrink_twice(block: Array, factors: Sequence[Array]) -> tuple[int, Array, i
 
 
 def _tucker(
+    block: Array, factors: Sequence[Array], rights: Sequence[Array], lefts: Sequence[Array] | None
+) -> Array:
+    if compiled.kernel is None:
+        return _tucker_by_blas(block, factors, rights, lefts)
+    ranks, widths = (m and tuple(matrix.shape[1] for matrix in m) for m in (factors, lefts))
+    program = compiled.program(block.shape[1:], ranks, widths)
+    work, results = program.workspace(factors, rights, lefts), np.empty((len(block), program.width))
+    for rows, piece in _pieces(block):
+        program.run(piece, work, results[rows])
+    return results
+
+
+def _tucker_by_blas(
     block: Array, factors: Sequence[Array], rights: Sequence[Array], lefts: Sequence[Array] | None
 ) -> Array:
     count = len(block)

@@ -280,15 +280,6 @@ class Chart(ABC):
         return self
 
 
-class OrthonormalChart(Chart):
-    """Coordinates in which the sum of squares is that of B, so a ridge on B is a ridge on them."""
-
-    def curvature(self, array: Array) -> Array:
-        # The tangent part of the score is balanced by the penalty or zero; the rest bends B.
-        tangent = self.lift(self.design(Contractor.of(array[None])))
-        return super().curvature(array - self.structure.differential(self.point, tangent)[0])
-
-
 def slices(sizes: Sequence[int]) -> list[slice]:
     """Consecutive slices of these lengths."""
     result, start = [], 0

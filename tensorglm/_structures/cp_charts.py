@@ -7,7 +7,7 @@ import numpy as np
 
 from tensorglm._arrays.passes import Contractor
 from tensorglm._multilinear import unit_columns
-from tensorglm._structures.base import Chart, OrthonormalChart, Point, Structure, slices
+from tensorglm._structures.base import Chart, Point, Structure, slices
 from tensorglm._types import Array
 
 
@@ -74,7 +74,7 @@ class UnitColumnChart(Chart):
         return not self._alive.all()
 
 
-class WhitenedChart(OrthonormalChart):
+class WhitenedChart(Chart):
     """The coordinates above, turned so that their sum of squares is that of B."""
 
     def __init__(self, structure: Structure, point: Point) -> None:
@@ -97,7 +97,10 @@ class WhitenedChart(OrthonormalChart):
         return self._plain.lift(steps @ self._whitening)
 
     def curvature(self, array: Array) -> Array:
-        return self._whitening @ super().curvature(array) @ self._whitening
+        # The tangent part of the score is balanced by the penalty; only the rest bends B.
+        tangent = self.lift(self.design(Contractor.of(array[None])))
+        outside = array - self.structure.differential(self.point, tangent)[0]
+        return self._whitening @ super().curvature(outside) @ self._whitening
 
     def move(self, step: Array) -> Chart:
         return WhitenedChart(self.structure, self._plain.move(self._whitening @ step).point)

@@ -9,13 +9,13 @@ from tensorglm._arrays.passes import Contractor
 from tensorglm._multilinear import (
     complement,
     contract,
-    expand,
     leading_vectors,
     project,
+    thin_svd,
     to_front,
     unfold,
 )
-from tensorglm._structures.base import Chart, OrthonormalChart, Point, Structure, slices
+from tensorglm._structures.base import Chart, Point, Structure, slices
 from tensorglm._types import Array, Shape
 
 
@@ -24,56 +24,90 @@ def hosvd(array: Array, ranks: Shape) -> Point:
     return Point(project(array, factors), factors)
 
 
-class TangentChart(OrthonormalChart):
+class TangentChart(Chart):
     """An orthonormal basis of the tangent space, with truncation as the way back.
 
     With the core unfolded as W diag(s) Q' and V the complement of the factor, mode d's
     coordinates K change B by V K Q'. They do not involve s, so a weak component leaves the
-    design well conditioned.
+    design well conditioned; and their sum of squares is that of B, so a ridge on B is one on them.
     """
 
     def __init__(self, structure: Structure, point: Point) -> None:
         self.structure, self.point = structure, point
         self._complements = [complement(factor) for factor in point.factors]
-        self._svds = [
-            np.linalg.svd(unfold(point.core, mode), full_matrices=False)
-            for mode in range(point.core.ndim)
-        ]
+        self._svds = [thin_svd(unfold(point.core, mode)) for mode in range(point.core.ndim)]
         pairs = zip(self._complements, structure.ranks, strict=True)
         self.slices = slices([point.core.size, *(v.shape[1] * rank for v, rank in pairs)])
         self.position = self.values = np.zeros(self.slices[-1].stop)
         self.position[self.slices[0]] = point.core.ravel()
         self.penalised = slice(0, self.size)
-        self.margin = min(float(svd.S[-1]) for svd in self._svds)
+        self.margin = min(float(sizes[-1]) for _, sizes, _ in self._svds)
 
     @cached_property
     def lifts(self) -> list[Array]:
-        lifts = [np.eye(self.point.core.size)]
-        for outside, (left, sizes, _) in zip(self._complements, self._svds, strict=True):
-            kept = sizes > 1e-14 * sizes[0]
-            lifts.append(np.kron(outside, left * kept / np.where(kept, sizes, 1.0)))
-        return lifts
+        return [np.eye(self.point.core.size), *map(np.kron, self._complements, self._inverses)]
 
     def design(self, arrays: Contractor) -> Array:
-        rights = [np.ascontiguousarray(svd.Vh.T) for svd in self._svds]
+        rights = [np.ascontiguousarray(rows.T) for _, _, rows in self._svds]
         return arrays.tucker(self.point.factors, rights, self._complements)
 
     def move(self, step: Array) -> Chart:
-        core, factors = self.point.core, self.point.factors
-        array = expand(core + step[self.slices[0]].reshape(core.shape), factors)
-        for mode, (outside, svd) in enumerate(zip(self._complements, self._svds, strict=True)):
-            change = outside @ step[self.slices[mode + 1]].reshape(-1, core.shape[mode])
-            rows = np.moveaxis(svd.Vh.reshape(to_front(core, mode).shape), 0, mode)
-            array += expand(rows, [*factors[:mode], change, *factors[mode + 1 :]])
-        return TangentChart(self.structure, hosvd(array, self.structure.ranks))
+        # In the basis of the factors and their complements, each block fills its own corner.
+        core, ranks = self.point.core, self.structure.ranks
+        array = np.zeros(self.structure.shape)
+        array[self._corner()] = core + step[self.slices[0]].reshape(ranks)
+        for mode, (_, _, rows) in enumerate(self._svds):
+            corner = to_front(array[self._corner(mode)], mode)
+            change = step[self.slices[mode + 1]].reshape(-1, ranks[mode]) @ rows
+            corner[...] = change.reshape(corner.shape)
+        turned = hosvd(array, ranks)
+        factors = tuple(map(np.matmul, self._bases, turned.factors))
+        return TangentChart(self.structure, Point(turned.core, factors))
+
+    def curvature(self, array: Array) -> Array:
+        # Only the part of the array outside the tangent space bends B.
+        array, core, parts = project(array, self._bases), self.point.core, self.slices
+        result = np.zeros((self.size, self.size))
+        for d, (_, _, rows) in enumerate(self._svds):
+            outside = array[self._corner(d)]
+            if outside.size:
+                outside = unfold(outside, d)
+                outside = outside - (outside @ rows.T) @ rows
+                block = self._inverses[d][:, None, None, :] * outside.T[:, :, None]
+                target = unfold(np.arange(core.size).reshape(core.shape), d).ravel()
+                result[target, parts[d + 1]] = block.reshape(core.size, -1)
+        for d, e in combinations(range(core.ndim), 2):
+            outside = to_front(to_front(array[self._corner(d, e)], e), d + 1)
+            if outside.size:
+                weights = contract(contract(core, self._inverses[d], d), self._inverses[e], e)
+                weights = to_front(to_front(weights, e), d + 1)
+                (i, j), (k, m) = outside.shape[:2], weights.shape[:2]
+                block = outside.reshape(i * j, -1) @ weights.reshape(k * m, -1).T
+                block = block.reshape(i, j, k, m).transpose(0, 2, 1, 3)
+                result[parts[d + 1], parts[e + 1]] = block.reshape(i * k, j * m)
+        return result + result.T
+
+    @cached_property
+    def _bases(self) -> list[Array]:
+        pairs = zip(self.point.factors, self._complements, strict=True)
+        return [np.concatenate(pair, axis=1) for pair in pairs]
+
+    @cached_property
+    def _inverses(self) -> list[Array]:
+        """W / s for each mode: coordinates K move the factor by V K (W / s)'."""
+        return [left / np.where(s > 1e-14 * s[0], s, np.inf) for left, s, _ in self._svds]
+
+    def _corner(self, *outside: int) -> tuple[slice, ...]:
+        ranks = enumerate(self.structure.ranks)
+        return tuple(slice(r, None) if mode in outside else slice(r) for mode, r in ranks)
 
     def relaxation_blocks(self) -> list[Array]:
         # A whole factor is its own coordinates together with the core's along Q.
         *outside, core = super().relaxation_blocks()
         positions = np.arange(self.point.core.size).reshape(self.point.core.shape)
         blocks = []
-        for mode, (block, svd) in enumerate(zip(outside, self._svds, strict=True)):
-            along = np.kron(np.eye(len(svd.Vh)), svd.Vh.T)
+        for mode, (block, (_, _, rows)) in enumerate(zip(outside, self._svds, strict=True)):
+            along = np.kron(np.eye(len(rows)), rows.T)
             blocks.append(np.hstack([core[:, unfold(positions, mode).ravel()] @ along, block]))
         return [*blocks, core]
 

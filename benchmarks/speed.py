@@ -1,0 +1,98 @@
+"""Our default fit, from formula to result, beside TensorLy's regressors at their defaults.
+
+python benchmarks/speed.py [tucker] [cp] [logistic]
+"""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from common import PeakMemory, print_machine, print_table, random_tucker, timed
+from scipy import special, stats
+from tensorly.regression import CPRegressor, TuckerRegressor
+
+import tensorglm as tg
+
+PROBLEMS = [
+    ((64, 64), (3, 3), 1000),
+    ((16, 16, 16), (5, 3, 3), 2000),
+    ((16, 16, 16), (10, 5, 5), 2000),
+    ((32, 32, 32), (2, 2, 2), 1000),
+    ((32, 32, 32), (5, 3, 3), 2000),
+    ((32, 32, 32), (8, 4, 4), 2000),
+]
+LOGISTIC = [
+    ((12, 14, 12), (3, 3, 3), 762),
+    ((16, 16, 16), (2, 2, 2), 2000),
+    ((64, 64), (1, 1), 3000),
+]
+
+
+def study(kind: str, shape: Any, ranks: Any, n: int) -> tuple[Any, Any, np.random.Generator]:
+    """Arrays, and the linear predictor of a B that has the structure being fitted."""
+    rng = np.random.default_rng(0)
+    if kind == "cp":
+        coef = sum(random_tucker(shape, [1] * len(shape), rng) for _ in range(ranks))
+    else:
+        coef = random_tucker(shape, ranks, rng)
+    x = rng.standard_normal((n, *shape))
+    return x, x.reshape(n, -1) @ np.ravel(coef), rng
+
+
+def ours(formula: str, data: Any, family: str = "gaussian") -> tuple[float, float, Any]:
+    """The median of three runs, and the memory that the first needed beyond the data."""
+    with PeakMemory() as memory:
+        tg.glm(formula, data, family).fit()
+    seconds, result = timed(lambda: tg.glm(formula, data, family).fit(), 3)
+    return seconds, memory.extra, result
+
+
+def comparison(kind: str) -> Iterator[list[object]]:
+    ratios = []
+    for shape, ranks, n in PROBLEMS:
+        ranks = max(ranks) if kind == "cp" else ranks
+        x, eta, rng = study(kind, shape, ranks, n)
+        y = eta + 0.1 * eta.std() * rng.standard_normal(n)
+        # TensorLy fits no intercept, so neither do we.
+        seconds, extra, result = ours(f"y ~ 0 + {kind}(x, {ranks})", {"y": y, "x": x})
+        regressor = CPRegressor if kind == "cp" else TuckerRegressor
+        peer = regressor(ranks, random_state=0, verbose=0)
+        with PeakMemory() as memory:
+            peer_seconds, _ = timed(lambda peer=peer, x=x, y=y: peer.fit(x, y))
+        ratios.append(peer_seconds / seconds)
+        yield [
+            *_labels(shape, ranks, n),
+            f"{seconds:.2f}",
+            f"{peer_seconds:.1f}",
+            f"{ratios[-1]:.1f}",
+            f"{result.deviance:.7g}",
+            f"{np.sum((y - peer.predict(x)) ** 2):.7g}",
+            f"{extra:.0f}",
+            f"{memory.extra:.0f}",
+        ]
+    yield ["geometric mean", *[""] * 4, f"{stats.gmean(ratios):.1f}", *[""] * 4]
+
+
+def logistic() -> Iterator[list[object]]:
+    for shape, ranks, n in LOGISTIC:
+        x, eta, rng = study("tucker", shape, ranks, n)
+        data = {"y": rng.random(n) < special.expit(2 * eta / eta.std()), "x": x}
+        seconds, extra, result = ours(f"y ~ tucker(x, {ranks})", data, "binomial")
+        state = "separation" if result.separated else "converged" if result.converged else "stopped"
+        yield [*_labels(shape, ranks, n), f"{seconds:.2f}", state, f"{extra:.0f}"]
+
+
+def _labels(shape: Any, ranks: Any, n: int) -> list[object]:
+    return [" x ".join(map(str, shape)), str(ranks).replace(" ", ""), n]
+
+
+if __name__ == "__main__":
+    print_machine()
+    labels = ["Array", "Ranks", "n", "Ours (s)"]
+    for part in sys.argv[1:] or ["tucker", "cp", "logistic"]:
+        if part == "logistic":
+            print_table([*labels, "Outcome", "Extra MB"], logistic())
+        else:
+            rest = ["TensorLy (s)", "Ratio", "Our RSS", "TensorLy's RSS", "Our MB", "TensorLy's MB"]
+            print_table([*labels, *rest], comparison(part))

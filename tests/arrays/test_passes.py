@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from studies import assert_close, flat, kron
+
+from tensorglm._arrays import compiled
+from tensorglm._arrays.passes import Contractor
+
+shapes = st.lists(st.sampled_from([1, 2, 3, 4, 5, 9, 17, 23]), min_size=2, max_size=4).filter(
+    lambda shape: np.prod(shape) < 6000
+)
+
+
+def arrays(shape, rng, dtype):
+    return np.asfortranarray(rng.integers(-9, 9, (7, *shape)).astype(dtype))
+
+
+@pytest.mark.parametrize("engine", ["compiled", "blas"])
+@settings(max_examples=150)
+@given(shapes, st.integers(0, 999), st.booleans(), st.sampled_from(["f8", "f4", ">i2"]))
+def test_the_tucker_pass_is_the_kronecker_product(engine, shape, seed, with_lefts, dtype):
+    if engine == "compiled" and compiled.kernel is None:
+        pytest.skip("the optional kernel was not built")
+    rng = np.random.default_rng(seed)
+    x, ranks = arrays(shape, rng, dtype), [int(rng.integers(1, min(p, 7) + 1)) for p in shape]
+    factors = [rng.normal(size=size) for size in zip(shape, ranks, strict=True)]
+    rights = [rng.normal(size=(np.prod(ranks) // r, r)) for r in ranks]
+    lefts = [rng.normal(size=(p, p - r)) for p, r in zip(shape, ranks, strict=True)]
+    expected = [flat(x) @ kron(factors)]
+    for d, length in enumerate(shape):
+        unfolded = np.moveaxis(x, d + 1, 1).reshape(7, length, -1)
+        block = unfolded @ kron(factors[:d] + factors[d + 1 :]) @ rights[d]
+        expected.append(flat(lefts[d].T @ block if with_lefts else block))
+    with pytest.MonkeyPatch.context() as patch:
+        if engine == "blas":
+            patch.setattr(compiled, "kernel", None)
+        actual = Contractor.of(x).tucker(factors, rights, lefts if with_lefts else None)
+    assert_close(actual, np.hstack(expected), 1e-12)
+
+
+@settings(max_examples=50)
+@given(shapes, st.integers(1, 4))
+def test_the_cp_pass_is_the_kronecker_product_of_each_column(shape, rank):
+    rng = np.random.default_rng(0)
+    x, factors = arrays(shape, rng, "i1"), [rng.normal(size=(p, rank)) for p in shape]
+    expected = [
+        flat(x) @ kron([np.eye(len(f)) if e == d else f[:, [r]] for e, f in enumerate(factors)])
+        for d in (None, *range(len(shape)))
+        for r in range(rank)
+    ]
+    assert_close(Contractor.of(x).cp(factors), np.hstack(expected), 1e-12)
