@@ -99,11 +99,11 @@ def rank_size(seed: int) -> dict[str, float]:
 
 
 def covariate_size(
-    seed: int, ranks: int, signal: float, ratio: bool, n: int = 120
+    seed: int, ranks: int, signal: float, correlation: float, ratio: bool
 ) -> dict[str, float]:
     """A covariate with no effect, beside an image fitted at ranks (2,2,2)."""
-    data = simulate(seed, n, ranks=ranks, signal=signal).data
-    data["idle"] = extra(seed).standard_normal(n)
+    data = simulate(seed, 120, ranks=ranks, signal=signal, correlation=correlation).data
+    data["idle"] = extra(seed).standard_normal(120)
     starts = {"n_starts": 1} if ratio else {}
     large = tg.glm(FORMULA + " + idle", data).fit(**starts)
     if ratio:
@@ -176,13 +176,27 @@ _NULLS = {
     "30 clusters": "30 clusters",
     "8 clusters": "8 clusters",
 }
+# True ranks, signal and correlation.
 _REGIMES = {
-    "B zero": (2, 0.0),
-    "B weak": (2, 0.7),
-    "B borderline": (2, 1.5),
-    "over-ranked": (1, 3.0),
-    "B strong": (2, 3.0),
+    "B zero": (2, 0.0, 0.0),
+    "B weak": (2, 0.7, 0.0),
+    "over-ranked": (1, 3.0, 0.0),
+    "B strong": (2, 3.0, 0.0),
+    "B borderline": (2, 1.1, 0.0),
+    "over-ranked, voxels correlated at 0.9": (1, 3.0, 0.9),
 }
+
+
+def _covariate_cell(name: str, ratio: bool) -> Cell:
+    ranks, signal, correlation = _REGIMES[name]
+    study = partial(
+        covariate_size, ranks=ranks, signal=signal, correlation=correlation, ratio=ratio
+    )
+    return Cell(
+        "ratio" if ratio else "wald", name, study, 300 if ratio and name != "B strong" else 1000
+    )
+
+
 CELLS = [
     *(Cell("term", name, partial(term_size, case=case)) for name, case in _NULLS.items()),
     Cell("lesions", "SOOP maps at 8 mm", partial(lesion_size, family="gaussian")),
@@ -200,20 +214,8 @@ CELLS = [
         for s, c in ((0.3, 0.0), (0.4, 0.0), (0.4, 0.6))
     ),
     Cell("ranks", "rank 1 against rank 2", rank_size, 300),
-    *(
-        Cell("wald", name, partial(covariate_size, ranks=ranks, signal=signal, ratio=False))
-        for name, (ranks, signal) in _REGIMES.items()
-    ),
-    *(
-        Cell(
-            "ratio",
-            name,
-            partial(covariate_size, ranks=r, signal=s, ratio=True),
-            1000 if name == "B strong" else 300,
-        )
-        for name, (r, s) in _REGIMES.items()
-        if name != "B borderline"
-    ),
+    *(_covariate_cell(name, ratio=False) for name in _REGIMES),
+    *(_covariate_cell(name, ratio=True) for name in list(_REGIMES)[:4]),
     Cell("replication", "new study has no effect", partial(replication, slope=0.0)),
     Cell("replication", "reversed effect", partial(replication, slope=-1.0)),
     Cell("homogeneity", "shared strong B", partial(homogeneity, signal=4.0)),
@@ -224,6 +226,7 @@ CELLS = [
             "coverage",
             f"{family}, {m} a parameter",
             partial(coverage, family=family, per_parameter=m),
+            1000 if m == 25 else 300,
         )
         for family in ("gaussian", "poisson", "binomial")
         for m in (25, 15, 10, 5, 3)
@@ -233,6 +236,7 @@ CELLS = [
             "coverage",
             f"HC1, {m} a parameter",
             partial(coverage, family="gaussian", per_parameter=m, robust=True),
+            1000 if m == 25 else 300,
         )
         for m in (25, 15, 10, 5)
     ),

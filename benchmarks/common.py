@@ -5,6 +5,7 @@ import platform
 import tempfile
 import threading
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
@@ -16,8 +17,6 @@ import pandas as pd
 import psutil
 
 import tensorglm as tg
-
-warnings.simplefilter("ignore", tg.TensorGLMWarning)
 
 
 def random_tucker(shape: Sequence[int], ranks: Sequence[int], rng: np.random.Generator) -> Any:
@@ -33,10 +32,22 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     """The median time in seconds, and the last value."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        began = time.perf_counter()
         value = function()
-        times.append(time.perf_counter() - start)
+        times.append(time.perf_counter() - began)
     return float(np.median(times)), value
+
+
+class Allocations:
+    """The peak in MB, as `extra`, of what Python and numpy allocate within the block."""
+
+    def __enter__(self) -> "Allocations":
+        tracemalloc.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.extra = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
 
 
 class PeakMemory:
@@ -66,7 +77,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
-def print_machine() -> None:
+def start() -> None:
+    """Name the machine, and silence warnings, which the tables would drown in."""
+    warnings.simplefilter("ignore", tg.TensorGLMWarning)
     print(f"{platform.machine()}, {os.cpu_count()} cores, numpy {np.__version__}")
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from common import PeakMemory, print_machine, print_table, random_tucker, timed
+from common import Allocations, print_table, random_tucker, start, timed
 from scipy import special, stats
 from tensorly.regression import CPRegressor, TuckerRegressor
 
@@ -41,10 +41,10 @@ def study(kind: str, shape: Any, ranks: Any, n: int) -> tuple[Any, Any, np.rando
 
 
 def ours(formula: str, data: Any, family: str = "gaussian") -> tuple[float, float, Any]:
-    """The median of three runs, and the memory that the first needed beyond the data."""
-    with PeakMemory() as memory:
-        tg.glm(formula, data, family).fit()
-    seconds, result = timed(lambda: tg.glm(formula, data, family).fit(), 3)
+    """The time (a median of three if it is short), and the memory needed beyond the data."""
+    with Allocations() as memory:
+        first, _ = timed(lambda: tg.glm(formula, data, family).fit())
+    seconds, result = timed(lambda: tg.glm(formula, data, family).fit(), 3 if first < 5 else 1)
     return seconds, memory.extra, result
 
 
@@ -58,8 +58,9 @@ def comparison(kind: str) -> Iterator[list[object]]:
         seconds, extra, result = ours(f"y ~ 0 + {kind}(x, {ranks})", {"y": y, "x": x})
         regressor = CPRegressor if kind == "cp" else TuckerRegressor
         peer = regressor(ranks, random_state=0, verbose=0)
-        with PeakMemory() as memory:
-            peer_seconds, _ = timed(lambda peer=peer, x=x, y=y: peer.fit(x, y))
+        peer_seconds, _ = timed(lambda peer=peer, x=x, y=y: peer.fit(x, y))
+        with Allocations() as memory:  # every iteration allocates the same
+            regressor(ranks, n_iter_max=1, random_state=0, verbose=0).fit(x, y)
         ratios.append(peer_seconds / seconds)
         yield [
             *_labels(shape, ranks, n),
@@ -88,7 +89,7 @@ def _labels(shape: Any, ranks: Any, n: int) -> list[object]:
 
 
 if __name__ == "__main__":
-    print_machine()
+    start()
     labels = ["Array", "Ranks", "n", "Ours (s)"]
     for part in sys.argv[1:] or ["tucker", "cp", "logistic"]:
         if part == "logistic":

@@ -169,7 +169,7 @@ class TensorGLM:
         method: str = "scoring",
         start: Any = None,
         n_starts: int | str = "auto",
-        tol: float = 1e-9,
+        tol: float = 1e-8,
         maxiter: int | None = None,
         seed: int = 0,
         scale: Any = None,

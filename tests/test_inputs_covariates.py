@@ -230,3 +230,9 @@ def test_transforms_that_cannot_be_repeated_refuse_to_predict():
 def test_what_is_not_supported_is_refused(term):
     with pytest.raises(tg.InputError, match=r"\||lag|hashed|'day'"):
         fit(study().assign(day=pd.date_range("2020-01-01", periods=200)), f"y ~ {term}")
+
+
+def test_stray_text_is_named_even_in_a_row_that_is_dropped_anyway():
+    data = {"y": [np.nan, *range(30)], "age": ["89+", *map(str, range(40, 70))]}
+    with pytest.raises(tg.InputError, match=r"'89\+'.*left out for other reasons"):
+        tg.glm("y ~ age", data)

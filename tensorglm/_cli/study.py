@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tensorglm._cli.messages import missing_flags
-from tensorglm._formula.columns import as_column, listing, quote
+from tensorglm._formula.columns import listing, quote
 from tensorglm._formula.tables import MissingFilesError, StrayTextError, image_paths, read_table
 from tensorglm.errors import InputError, TensorGLMError
 
@@ -37,7 +37,7 @@ def prepare(args: Namespace, build: Callable[[Study], T]) -> tuple[Study, T]:
     study = _read(args, declared, faults)
     while True:
         try:
-            built = _built(study, build)
+            built = build(study)
         except StrayTextError as error:
             known = declared.setdefault(error.column, [])
             if error.column not in study.table or set(error.values) <= set(known):
@@ -59,17 +59,6 @@ def prepare(args: Namespace, build: Callable[[Study], T]) -> tuple[Study, T]:
     if len(faults) == 1:
         raise InputError(faults[0])
     raise InputError("\n- ".join([f"{len(faults)} things need a decision.", *faults]))
-
-
-def _built(study: Study, build: Callable[[Study], T]) -> T:
-    """Text in a row that is dropped anyway still makes its column text, so name that text."""
-    try:
-        return build(study)
-    except InputError as error:
-        for name, values in study.table.items():
-            if str(error).startswith(f"Column {name!r} holds numbers stored as text"):
-                as_column(values.dropna(), name).refuse_stray_text(values.dropna().index)
-        raise
 
 
 def _stray_text(error: StrayTextError) -> str:

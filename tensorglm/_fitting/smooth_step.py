@@ -45,7 +45,7 @@ class Stepper:
         else:
             self.damping = _LEAST_DAMPING if self.damping < 1e-6 else self.damping / 10
             self.blend = None if self.blend is None else max(self.blend - 1, 0)
-        if self.blend is None and 0.03 * self.last_gain < gain < 0.03 * state.objective:
+        if self.blend is None and 0.003 * self.last_gain < gain < 0.03 * state.objective:
             self.blend = 0
         self.last_gain = gain
         return moved, gain

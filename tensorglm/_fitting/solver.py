@@ -25,7 +25,7 @@ class Options:
 
     method: str = "scoring"
     n_starts: Any = "auto"
-    tol: float = 1e-9
+    tol: float = 1e-8
     maxiter: int | None = None
     seed: Any = 0
     #: Take the last, negligible step too. It costs a pass and doubles the digits.

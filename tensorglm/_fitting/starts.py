@@ -17,6 +17,8 @@ from tensorglm._types import Array
 Known = tuple[Structure, Point] | None
 
 _GAUSSIAN = resolve_family("gaussian")
+_MOST_ROUNDS = 20
+_WORTHWHILE = 0.8
 
 
 def known_values(state: State) -> list[Known]:
@@ -57,30 +59,25 @@ def start_from(
     Each other term starts from the truncated score array, at the length that fits best. `rng`
     adds noise to that array, for further starts.
     """
-    score = problem.likelihood.working(eta).score[:, None]
     points: list[Point] = []
-    fresh, changed = [], []
+    changed = []
     for index, (term, value) in enumerate(zip(problem.terms, known, strict=True)):
         structure = term.structure
-        if value is not None and value[0] == structure:
+        if value is None:
+            points.append(structure.point(np.zeros(structure.n_entries)))
+        elif value[0] == structure:
             points.append(value[1])
-        elif value is None and structure.linear:
-            points.append(structure.truncate(np.zeros(structure.shape)))
-        elif value is None:
-            ascent = problem.score_arrays(index, score)[0]
-            points.append(structure.truncate(ascent if rng is None else _noisy(ascent, rng)))
-            fresh.append(index)
         elif structure.linear or not structure.contains(value[0]):
             points.append(structure.adopt(*value, None))
         else:
+            score = problem.likelihood.working(eta).score[:, None]
             points.append(structure.adopt(*value, problem.score_arrays(index, score)[0]))
             changed.append(index)
+    fresh = [i for i, t in enumerate(problem.terms) if known[i] is None and not t.structure.linear]
     if fresh:
-        dense = [problem.terms[i].structure.dense(points[i]) for i in fresh]
-        columns = np.column_stack(list(map(problem.contribution, fresh, dense)))
-        lengths, eta = _best_lengths(problem, eta, columns)
-        for index, length in zip(fresh, lengths, strict=True):
-            points[index] = points[index].scaled(length)
+        spectral, eta = _spectral_start(problem, eta, fresh, rng)
+        for index, point in zip(fresh, spectral, strict=True):
+            points[index] = point
     charts = [term.chart(point) for term, point in zip(problem.terms, points, strict=True)]
     state = State.at(problem, np.zeros(problem.covariates.rank), charts).towards(eta)
     for index in changed:
@@ -89,6 +86,43 @@ def start_from(
         if np.isfinite(state.objective):
             state = block_step(state, index, np.eye(chart.size, chart.slices[0].stop))[0]
     return state
+
+
+def _spectral_start(
+    problem: Problem, base: Array, indices: Sequence[int], rng: np.random.Generator | None
+) -> tuple[list[Point], Array]:
+    """Truncated score arrays at the lengths that fit best, and the predictor that they give.
+
+    Where forming the information costs far more than a pass, gradient steps come first: the
+    score of what is left is added and the sum truncated again, for as long as that pays.
+    """
+    structures = [problem.terms[index].structure for index in indices]
+    cheap = not problem.penalised and all(
+        s.truncates_closely and s.size**2 > 5 * np.prod(s.shape) for s in structures
+    )
+    eta, working = base, problem.likelihood.working(base)
+    points: list[Point] = []
+    steps = np.ones(len(indices))
+    for _ in range(_MOST_ROUNDS if cheap else 1):
+        trial = []
+        for position, (index, structure) in enumerate(zip(indices, structures, strict=True)):
+            array = problem.score_arrays(index, working.score[:, None])[0]
+            if points:
+                array = structure.dense(points[position]) + steps[position] * array
+            elif rng is not None:
+                array = _noisy(array, rng)
+            trial.append(structure.truncate(array))
+        dense = [structure.dense(point) for structure, point in zip(structures, trial, strict=True)]
+        columns = np.column_stack(list(map(problem.contribution, indices, dense)))
+        lengths, moved = _best_lengths(problem, base, columns)
+        before, working = working.deviance, problem.likelihood.working(moved)
+        if points and working.deviance >= before:
+            break
+        steps = steps if points else lengths
+        points, eta = [point.scaled(t) for point, t in zip(trial, lengths, strict=True)], moved
+        if not 0 < working.deviance < _WORTHWHILE * before:
+            break
+    return points, eta
 
 
 def _first_guesses(likelihood: Likelihood) -> tuple[Array, Array]:

@@ -10,14 +10,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from tensorglm._fitting.linalg import cholesky
 from tensorglm._fitting.solver import Options, Solution, descend
-from tensorglm._fitting.starts import covariates_only, known_values, start_from
+from tensorglm._fitting.starts import Known, covariates_only, known_values, start_from
 from tensorglm._fitting.state import State
 from tensorglm._structures import Structure
 
 # In standard deviations of the root likelihood ratio; benchmarks/calibration.py checks it.
 _CLEARANCE = 1.0
+# The bounds are only right to second order.
+_SAFETY = 1.5
 _REFIT = Options(tol=1e-4, maxiter=8, polish=False)
 
 _answers: WeakKeyDictionary[State, list[int]] = WeakKeyDictionary()
@@ -33,22 +34,29 @@ def unsupported(solution: Solution) -> list[int]:
 
 
 def _supported(solution: Solution, index: int) -> bool:
-    state, levels = solution.state, solution.problem.terms[index].structure.smaller()
-    needs = {s: _needed_rise(solution, (level + _CLEARANCE) ** 2) for s, level in levels.items()}
-    if not needs or _is_far_from_smaller(state, index, max(needs.values())):
+    state, chart = solution.state, solution.state.charts[index]
+    levels = chart.structure.smaller()
+    if not levels:
         return True
+    information, first = solution.information, state.slices[index + 1].start
+    core = slice(first, first + chart.slices[0].stop)
+    root = np.hstack([information.root[core], 1e4 * information.null[core]])
     # An exact fit leaves a deviance of rounding errors, which any refit might exceed.
     floor = 1e-10 * float(state.working.weight @ (state.eta - state.eta.mean()) ** 2)
     cleared: dict[Structure, float] = {}
-    for lower, needed in needs.items():
-        needed = max(needed, floor)
-        # Removing more cannot cost less.
-        if lower and any(rise > 2 * needed and s.contains(lower) for s, rise in cleared.items()):
-            continue
-        rise = _objective_with(state, index, lower, state.objective + needed) - state.objective
+    for lower, level in levels.items():
+        needed = max(_needed_rise(solution, (level + _CLEARANCE) ** 2), floor)
+        known, rise = None, 0.0
+        if lower is not None:
+            # Two lower bounds spare most refits. Removing more cannot cost less.
+            point, rise = chart.weakened(lower, root @ root.T)
+            rise = max([rise, *(r for larger, r in cleared.items() if larger.contains(lower))])
+            known = lower, point
+        if rise < _SAFETY * needed:
+            rise = _objective_with(state, index, known, state.objective + needed) - state.objective
         if rise < needed:
             return False
-        if lower:
+        if lower is not None:
             cleared[lower] = rise
     return True
 
@@ -64,24 +72,13 @@ def _needed_rise(solution: Solution, ratio: float) -> float:
     return ratio * overdispersion
 
 
-def _is_far_from_smaller(state: State, index: int, needed: float) -> bool:
-    """A shortcut without a pass: every step as long as the margin costs twice what is needed."""
-    margin, part = state.charts[index].margin, state.slices[index + 1]
-    if state.problem.penalised or not margin**2 * state.units[part.start] > 2 * needed:
-        return False
-    shift = np.zeros(len(state.units))
-    shift[part] = -2 * needed / margin**2
-    return cholesky(state.fisher, shift) is not None
-
-
-def _objective_with(state: State, index: int, lower: Structure | None, target: float) -> float:
+def _objective_with(state: State, index: int, value: Known, target: float) -> float:
+    """Refit with one term in a smaller structure, or without it."""
     problem, known = state.problem, known_values(state)
     problem = replace(problem, likelihood=problem.likelihood.with_dispersion_fixed())
-    if lower is None:
-        problem = problem.with_term(index, None)
-        del known[index]
-    else:
-        problem = problem.with_term(index, replace(problem.terms[index], structure=lower))
+    known[index : index + 1] = [] if value is None else [value]
+    smaller = value and replace(problem.terms[index], structure=value[0])
+    problem = problem.with_term(index, smaller)
     start = start_from(problem, state.eta, known)
     if not np.isfinite(start.objective):
         null = covariates_only(problem)

@@ -39,6 +39,8 @@ class Column:
     missing: Array
     order: list[Any] | None = None
     fields: list[str] | None = None
+    #: The column before rows were left out: text in one of those still made all of it text.
+    whole: "Column | None" = None
 
     @property
     def is_categorical(self) -> bool:
@@ -65,7 +67,8 @@ class Column:
         return column
 
     def take(self, rows: Array) -> "Column":
-        return replace(self, values=self.values[rows], missing=self.missing[rows])
+        values, missing = self.values[rows], self.missing[rows]
+        return replace(self, values=values, missing=missing, whole=self.whole or self)
 
     def for_transforms(self) -> Any:
         """A copy, in the form that code in a formula expects."""
@@ -113,27 +116,35 @@ class Column:
         if self.values.dtype != object or self.values.ndim > 1:
             return
         levels = self.levels()
-        stray = [v for v in levels if isinstance(v, str) and not _NUMERAL.fullmatch(v)]
+        stray = _not_numerals(levels)
         n_numerals = len(levels) - len(stray)
         many = n_numerals > max(_FEW_CODES, len(stray))
         if not n_numerals or (self.order is not None and not (many and stray)):
             return
         bad = self.codes(stray) >= 0
         if stray and (many or bad.mean() <= 0.5):
-            raise StrayTextError(
-                f"Column {self.name!r} holds numbers, but also the text {listing(stray)}, in "
-                f"{name_rows(bad, index)}. Correct it, or read it as missing with "
-                f"read_table(..., missing={stray[:5]!r}). If the values are categories, write "
-                f"C({quote(self.name)}).",
-                self.name,
-                stray,
-            )
+            raise self._stray_text_error(stray, name_rows(bad, index))
         if not stray and (many or any(re.search(r"[.,]\d*[1-9]", str(v)) for v in levels)):
+            if self.whole and (stray := _not_numerals(self.whole.values[~self.whole.missing])):
+                raise self._stray_text_error(stray, "rows that are left out for other reasons")
             raise InputError(
                 f"Column {self.name!r} holds numbers stored as text, such as {listing(levels, 3)}. "
                 "Convert it with pandas.to_numeric, or read the file with read_table. If the "
                 f"values are categories, write C({quote(self.name)})."
             )
+
+    def _stray_text_error(self, stray: list[str], where: str) -> StrayTextError:
+        return StrayTextError(
+            f"Column {self.name!r} holds numbers, but also the text {listing(stray)}, in {where}. "
+            f"Correct it, or read it as missing with read_table(..., missing={stray[:5]!r}). If "
+            f"the values are categories, write C({quote(self.name)}).",
+            self.name,
+            stray,
+        )
+
+
+def _not_numerals(values: Any) -> list[str]:
+    return [v for v in dict.fromkeys(values) if isinstance(v, str) and not _NUMERAL.fullmatch(v)]
 
 
 def as_column(values: Any, name: str) -> Column:

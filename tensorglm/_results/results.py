@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -40,7 +39,7 @@ class TensorGLMResults(Studies):
     def tensors(self) -> Mapping[str, TermResults]:
         """Each tensor term's maps and decomposition, by name."""
         terms = enumerate(self._record.terms)
-        return MappingProxyType({term.name: TermResults(self, index) for index, term in terms})
+        return {term.name: TermResults(self, index) for index, term in terms}
 
     def summary(self, alpha: float = 0.05, *, full: bool = False, tests: bool = True) -> Summary:
         """The fit, the covariates, one row for each tensor term, then notes and warnings.

@@ -40,6 +40,8 @@ class Structure(ABC):
     kind: ClassVar[str]
     #: B is linear in the parameters, so that the term is part of an ordinary GLM.
     linear: ClassVar[bool] = False
+    #: `truncate` is sure to come close to the nearest member.
+    truncates_closely: ClassVar[bool] = False
 
     # Size and layout
 
@@ -209,8 +211,6 @@ class Chart(ABC):
     revives = False
     #: How many blocks share the size of B between them.
     degree = 1
-    #: A lower bound on the distance, in these coordinates, to any smaller structure.
-    margin = 0.0
 
     @property
     def size(self) -> int:
@@ -253,6 +253,14 @@ class Chart(ABC):
         """Bases, (size, b) each, of the blocks that block relaxation updates in turn."""
         identity = np.eye(self.size)
         return [identity[:, part] for part in (*self.slices[1:], self.slices[0])]
+
+    def weakened(self, lower: Structure, covariance: Array) -> tuple[Point, float]:
+        """The point in `lower` without the components that the data determine least.
+
+        `covariance` is that of the core's coordinates. Also returns a lower bound, to second
+        order, on the rise in deviance that any point of `lower` brings.
+        """
+        return lower.adopt(self.structure, self.point, None), 0.0
 
     def sparse_blocks(self) -> list[slice]:
         """The groups of penalised coordinates in each of which B is linear."""

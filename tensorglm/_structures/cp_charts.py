@@ -65,6 +65,13 @@ class UnitColumnChart(Chart):
         pulls = [np.repeat(slopes * self._inverse, length - 1) for length in self.structure.shape]
         return np.concatenate([np.zeros(len(slopes)), *pulls])
 
+    def weakened(self, lower: Structure, covariance: Array) -> tuple[Point, float]:
+        variances = np.diag(covariance)
+        evidence = self.values**2 / np.where(variances > 0, variances, np.inf)
+        kept = np.argsort(-evidence)[: lower.ranks[0]]
+        # Components can stand in for each other far from here, so no bound is offered.
+        return Point(self.values[kept], tuple(f[:, kept] for f in self.point.factors)), 0.0
+
     def relaxation_blocks(self) -> list[Array]:
         *factors, weights = super().relaxation_blocks()
         return [np.hstack([weights, factor]) for factor in factors]

@@ -36,6 +36,7 @@ def feasible_ranks(ranks: Sequence[int]) -> Shape:
 @dataclass(frozen=True)
 class Tucker(Structure):
     kind = "tucker"
+    truncates_closely = True
 
     @property
     def size(self) -> int:

@@ -9,6 +9,7 @@ from tensorglm._arrays.passes import Contractor
 from tensorglm._multilinear import (
     complement,
     contract,
+    expand,
     leading_vectors,
     project,
     thin_svd,
@@ -41,7 +42,6 @@ class TangentChart(Chart):
         self.position = self.values = np.zeros(self.slices[-1].stop)
         self.position[self.slices[0]] = point.core.ravel()
         self.penalised = slice(0, self.size)
-        self.margin = min(float(sizes[-1]) for _, sizes, _ in self._svds)
 
     @cached_property
     def lifts(self) -> list[Array]:
@@ -86,6 +86,34 @@ class TangentChart(Chart):
                 block = block.reshape(i, j, k, m).transpose(0, 2, 1, 3)
                 result[parts[d + 1], parts[e + 1]] = block.reshape(i * k, j * m)
         return result + result.T
+
+    def weakened(self, lower: Structure, covariance: Array) -> tuple[Point, float]:
+        # In correlated images a component of noise can be the longest one, so the core is
+        # whitened along each mode before it is truncated.
+        core, order = self.point.core, self.point.core.ndim
+        covariance = covariance.reshape(core.shape * 2)
+        whiten, colour = [], []
+        for mode, rank in enumerate(core.shape):
+            rest = core.size // rank
+            paired = np.moveaxis(covariance, (mode, order + mode), (0, order))
+            values, vectors = np.linalg.eigh(
+                np.einsum("aibi->ab", paired.reshape(rank, rest, rank, rest))
+            )
+            roots = np.sqrt(np.maximum(values / (values[-1] or 1.0), 1e-16))
+            whiten.append(vectors / roots)
+            colour.append(vectors * roots)
+        white = project(core, whiten)
+        noise = np.linalg.eigvalsh(project(covariance, whiten * 2).reshape(core.size, -1))[-1]
+        lost = max(
+            np.square(thin_svd(unfold(white, mode))[1][rank:]).sum()
+            for mode, rank in enumerate(lower.ranks)
+        )
+        kept = hosvd(white, lower.ranks)
+        columns = map(
+            np.linalg.multi_dot, zip(self.point.factors, colour, kept.factors, strict=True)
+        )
+        bases, triangles = zip(*map(np.linalg.qr, columns), strict=True)
+        return Point(expand(kept.core, triangles), bases), float(lost / noise) if noise > 0 else 0.0
 
     @cached_property
     def _bases(self) -> list[Array]:
