@@ -129,7 +129,9 @@ def homogeneity(seed: int, signal: float) -> dict[str, float]:
     other["y"] = 2 * other["y"] + 1
     formula = f"y ~ age + sex + tucker(img, {ranks})"
     first, second = (tg.glm(formula, data).fit(n_starts=1) for data in (study.data, other))
-    return {"rejects at 5%": first.homogeneity_test(second, seed=seed, **BOOTSTRAP).pvalue <= 0.05}
+    return {
+        "rejects at 5%": first.homogeneity_test(second, n_resamples=19, seed=seed).pvalue <= 0.05
+    }
 
 
 def family_wise(seed: int) -> dict[str, float]:

@@ -24,7 +24,7 @@ def ours(formula: str, train: Data, test: Data, family: str = "gaussian") -> Any
 
 
 def flat_ridge(train: Data, test: Data) -> Any:
-    """Ridge on every voxel with free covariates, tuned by GCV, written apart from the package."""
+    """Ridge on every voxel with free covariates, tuned by leave-one-out, in plain numpy."""
     z, z_new = (
         np.column_stack([np.ones(len(d["age"])), d["age"], d["size"]]) for d in (train, test)
     )
@@ -34,8 +34,9 @@ def flat_ridge(train: Data, test: Data) -> Any:
     values, vectors = np.linalg.eigh(x_left @ x_left.T)
     turned, penalties = vectors.T @ y_left, values[-1] * np.geomspace(1e-5, 1e2, 71)
     shrink = values / (values + penalties[:, None])
-    gcv = np.sum(((1 - shrink) * turned) ** 2, axis=1) / (len(y) - 3 - shrink.sum(axis=1)) ** 2
-    beta = x_left.T @ (vectors @ (turned / (values + penalties[gcv.argmin()])))
+    leverages = np.einsum("nq,qn->n", z, regress) + shrink @ (vectors**2).T
+    left_out = np.sum((((1 - shrink) * turned) @ vectors.T / (1 - leverages)) ** 2, axis=1)
+    beta = x_left.T @ (vectors @ (turned / (values + penalties[left_out.argmin()])))
     return z_new @ (regress @ (y - x @ beta)) + x_new @ beta
 
 

@@ -66,7 +66,7 @@ def criteria() -> Iterator[list[str]]:
 
 def lengths() -> Iterator[list[str]]:
     shape = (16, 16, 16)
-    for roughness in (0, 0.1, 0.3, 1, 3):
+    for roughness in (0, 0.05, 0.3, 1):
         term = f"tucker(img, 1, penalty=smooth(length={roughness * (16 / np.pi) ** 2}))"
         errors = [
             np.mean(

@@ -203,8 +203,9 @@ class TensorGLM:
         cov_kwds : dict, optional
             ``{"groups": "site"}`` for "cluster": a column's name or an array.
         tune : {"gcv", "bic", "cv"}, splitter or list of (train, test), optional
-            How a penalty without `alpha` is tuned. By default, GCV for quadratic penalties and
-            5-fold cross-validation for the others, or whenever there are groups.
+            How a penalty without `alpha` is tuned. The default is 5-fold cross-validation, or
+            GCV where that does as well: a quadratic penalty, a continuous response, no groups,
+            and five subjects for each low-rank parameter.
         groups : column name or array, optional
             Rows that cross-validation keeps together. By default, the clusters.
         anchors : "pivot", "first", one list of rows for each mode, or a dict of these by term

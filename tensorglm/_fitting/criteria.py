@@ -12,6 +12,9 @@ from tensorglm._types import Array
 from tensorglm.errors import InputError
 
 _FOLDS = 5
+# A low-rank term also searches for its directions, which its df does not count: a component of
+# noise lowers the deviance by at least twice its parameters. GCV charges for that.
+_SEARCH_COST = 2.0
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,13 @@ class Criterion:
         n, left = likelihood.n, solution.df_resid
         if not left > 0:
             return np.inf
+        if self.name == "gcv" and likelihood.family.discrete:
+            return _leave_one_out(solution)
         if self.name == "gcv":
-            return n * state.deviance / left**2
+            pairs = zip(solution.problem.terms, solution.information.term_dfs, strict=True)
+            searched = sum(df for term, df in pairs if not term.structure.linear)
+            charged = solution.information.df + (_SEARCH_COST - 1) * searched
+            return state.deviance / n * (n / left) ** (2 * charged / (n - left or 1))
         if self.quasi and likelihood.family.discrete:
             misfit = n * np.log(state.deviance / n)
         else:
@@ -62,6 +70,20 @@ class Criterion:
             trains.append(relearned.take(train))
             tests.append(relearned.take(test))
         return trains, tests
+
+
+def _leave_one_out(solution: Solution) -> float:
+    """The mean deviance of each row after one scoring step without it.
+
+    GCV is this with all leverages set equal. Near separation they are far from equal, and GCV's
+    own formula would always choose the weakest penalty.
+    """
+    likelihood, working = solution.problem.likelihood, solution.state.working
+    hat = np.minimum(solution.information.hat_values() / likelihood.freq_weights, 1 - 1e-12)
+    residuals = working.score / np.maximum(working.weight, np.finfo(float).tiny)
+    return (
+        likelihood.working(solution.state.eta - residuals * hat / (1 - hat)).deviance / likelihood.n
+    )
 
 
 def make_criterion(

@@ -42,9 +42,8 @@ class Information:
             return []
         owners = np.repeat(range(len(state.slices)), [s.stop - s.start for s in state.slices])
         owners = owners[self.active]
-        if is_wide(state.design, self.ridge):
-            system = WideSystem(state.design[:, self.active], state.working.weight, self.ridge)
-            leverages, null = system.leverages(), None
+        if self._wide is not None:
+            leverages, null = self._wide.leverages(), None
         else:
             root, null = self._decomposition
             null = null * self._scales[:, None]
@@ -64,6 +63,12 @@ class Information:
     @property
     def df(self) -> float:
         return self.state.problem.covariates.rank + sum(self.term_dfs)
+
+    def hat_values(self) -> Array:
+        """Each row's leverage. They add up to `df`."""
+        if self._wide is not None:
+            return 1 - np.diag(self._wide.residual_maker())
+        return self.state.working.weight * np.square(self.state.design @ self.root).sum(axis=1)
 
     @cached_property
     def unidentified(self) -> dict[str, int]:
@@ -92,6 +97,13 @@ class Information:
         shares, directions = np.linalg.eigh(basis[~perfect].T @ basis[~perfect])
         moved = np.abs(basis @ directions[:, shares < 1e-8]).max(axis=1, initial=0.0)
         return int(np.sum(perfect & (moved > 1e-3 * moved.max())))
+
+    @cached_property
+    def _wide(self) -> WideSystem | None:
+        design, weight = self.state.design, self.state.working.weight
+        if not is_wide(design, self.ridge):
+            return None
+        return WideSystem(design[:, self.active], weight, self.ridge)
 
     @cached_property
     def _decomposition(self) -> tuple[Array, Array]:

@@ -78,10 +78,14 @@ class WideSystem:
         result[self.ridged] = ridged / self.roots
         return result
 
+    def residual_maker(self) -> Array:
+        """The identity minus the hat matrix, (n, n)."""
+        turned = self.inverse @ self.free
+        return self.inverse - turned @ self.free_inverse @ turned.T
+
     def leverages(self) -> Array:
         """The diagonal of (J'WJ + diag(d))^-1 J'WJ."""
-        turned = self.inverse @ self.free
-        remaining = self.inverse - turned @ self.free_inverse @ turned.T
+        turned, remaining = self.inverse @ self.free, self.residual_maker()
         result = np.empty(len(self.ridged))
         result[self.ridged] = np.einsum("nk,nk->k", self.scaled, remaining @ self.scaled)
         result[~self.ridged] = np.diag(self.free_inverse @ self.free.T @ turned)

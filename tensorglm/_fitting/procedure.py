@@ -102,13 +102,16 @@ class Procedure:
             return Fit(best_fit(problem, self.options, given))
 
         def criterion_for(penalty: Penalty) -> Criterion:
-            choice = self.tune
-            if choice is None:
-                # GCV treats rows as independent, and counts a sparse fit's df too roughly.
-                choice = "gcv" if penalty._quadratic and self.groups is None else "cv"
-            return self._criterion(choice, problem)
+            default = "gcv" if penalty._quadratic and self._suits_gcv(problem) else "cv"
+            return self._criterion(default if self.tune is None else self.tune, problem)
 
         return Fit(*tuned_fit(problem, self.options, criterion_for))
+
+    def _suits_gcv(self, problem: Problem) -> bool:
+        """Only here did GCV match cross-validation in benchmarks/tuning.py; it is far quicker."""
+        size = sum(term.structure.size for term in problem.terms if not term.structure.linear)
+        roomy = problem.likelihood.n >= 5 * size
+        return roomy and self.groups is None and not problem.likelihood.family.discrete
 
     def _criterion(self, choice: Any, problem: Problem) -> Criterion:
         return make_criterion(choice, problem, self.groups, self.options.seed, self.quasi)

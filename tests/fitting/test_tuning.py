@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.decomposition import PCA
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.metrics import log_loss
 from sklearn.model_selection import GroupKFold, KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from studies import assert_close, fit, fit_term, flat, simulate, warned
@@ -147,3 +148,16 @@ def test_cp_and_penalised_ranks_are_selected_too():
         3,
         3,
     )
+
+
+@pytest.mark.parametrize("shape", [(4, 3), (30, 20)])
+def test_gcv_for_a_binary_response_is_close_to_leaving_one_out(shape):
+    data = simulate(60, shape, family="binomial")
+    formula = "y ~ tucker(img, 'full', penalty=ridge({}))"
+    path = fit(formula.format(""), data, "binomial", tune="gcv").tensors["img"].path
+    alpha, _, score = path.loc[path["gcv"].idxmin()]
+    model = LogisticRegression(C=1 / (60 * alpha), tol=1e-8)
+    held_out = cross_val_predict(
+        model, flat(data["img"]), data["y"], cv=KFold(60), method="predict_proba"
+    )
+    assert score == pytest.approx(2 * log_loss(data["y"], held_out), rel=0.02)

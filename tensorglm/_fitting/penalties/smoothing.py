@@ -12,7 +12,7 @@ from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError
 
 # By default, the slowest wave along a mode is penalised 1 + this many times as much as a constant.
-DEFAULT_ROUGHNESS = 1.0
+DEFAULT_ROUGHNESS = 0.05
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,0 +1,15 @@
+"""Sphinx's settings."""
+
+import tensorglm
+
+project = "tensorglm"
+release = tensorglm.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+exclude_patterns = ["_build"]
+html_theme = "furo"
+html_show_copyright = False
