@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tensorglm._assembly import Assembly
@@ -253,12 +254,16 @@ class TensorGLM:
         names = [plan.term.name for plan in self._assembly.plans]
         if term not in names and (term is not None or len(names) != 1):
             raise InputError(f"term={term!r} must name one of the tensor terms, {names}.")
+        if unknown := set(fit_options) - (set(self.fit.__kwdefaults__ or ()) - {"start"}):
+            raise InputError(f"select_ranks takes fit's options but start, not {sorted(unknown)}.")
         searched = {k: fit_options.pop(k) for k in Options.__annotations__ if k in fit_options}
         run, index = self._run(Options(**searched), **fit_options), names.index(term or names[0])
         plan, structures = run.assembly.plans[index], None
         if candidates is not None:
             make = cp if plan.spec.kind == "cp" else tucker
-            checked = (make(None, ranks).ranks for ranks in candidates)
+            checked = (
+                make(None, ranks).ranks for ranks in (candidates if np.iterable(candidates) else ())
+            )
             structures = list(dict.fromkeys(plan.structure(r)[0] for r in checked if r != "auto"))
             if not structures:
                 raise InputError("candidates must list ranks, such as [1, 2, (3, 2, 2)].")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 from math import prod
 
 import numpy as np
@@ -86,6 +87,19 @@ class Contractor:
     def squared_distances(self, centre: Array) -> Array:
         """Each subject's sum of squares about `centre`, without the matrices."""
         return self.cohort.map(partial(_squared_distances, centre=centre))
+
+    def symmetric_modes(self) -> tuple[int, int] | None:
+        """Two modes that can be exchanged in every subject's array, as in a connectome."""
+        modes = [mode for mode, length in enumerate(self.shape) if length > 1]
+        pairs = [(a, b) for a, b in combinations(modes, 2) if self.shape[a] == self.shape[b]]
+        # The first subject rules out nearly every cohort, without a pass.
+        for cohort in (self.cohort.take(np.arange(1)), self.cohort) if pairs else ():
+            mix = Contractor(cohort).weighted_sums(np.sin(1.0 + np.arange(len(cohort)))[:, None])[0]
+            size = 1e-6 * np.ptp(mix)
+            pairs = [pair for pair in pairs if np.abs(mix - mix.swapaxes(*pair)).max() <= size]
+            if not pairs:
+                return None
+        return pairs[0] if pairs and size else None
 
     def _through(self, factors: Sequence[Array]) -> list[Array]:
         if self.matrices is None:

@@ -46,7 +46,7 @@ class Criterion:
             searched = sum(df for term, df in pairs if not term.structure.linear)
             charged = solution.information.df + (_SEARCH_COST - 1) * searched
             return state.deviance / n * (n / left) ** (2 * charged / (n - left or 1))
-        if self.quasi and likelihood.family.discrete:
+        if self.quasi and not likelihood.family.estimates_dispersion:
             misfit = n * np.log(state.deviance / n)
         else:
             misfit = -2 * likelihood.reported_loglike(state.eta, solution.natural_scale)
@@ -54,6 +54,14 @@ class Criterion:
                 misfit = n * np.log(state.deviance / n)
         df = solution.information.df + likelihood.family.estimates_dispersion
         return float(misfit + df * (np.log(n) if self.name == "bic" else 2.0))
+
+    def require_finite(self, best: float) -> None:
+        if not best < np.inf:
+            raise InputError(
+                f"No candidate has a finite {self.name.upper()} score, so there is none to choose: "
+                "each predicts some held-out mean outside the family's range. Use a link that has "
+                "no bounds, such as the log, or another criterion."
+            )
 
     def divide(self, problem: Problem) -> tuple[list[Problem], list[Problem]]:
         """The training and held-out problems. A learned basis is learned again for each."""

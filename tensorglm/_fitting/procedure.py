@@ -16,7 +16,7 @@ from tensorglm._fitting.starts import Known, known_values
 from tensorglm._fitting.tuning import Path, tuned_fit, untuned
 from tensorglm._structures import Structure
 from tensorglm._types import Array
-from tensorglm.errors import InputError
+from tensorglm.errors import InputError, TuningWarning, _warn
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ class Procedure:
     def fit(self, problem: Problem, given: Sequence[Known] | None = None) -> Fit:
         """Terms marked as `selected` have their ranks chosen by BIC first."""
         indices = [i for i, term in enumerate(problem.terms) if term.selected]
+        if given is not None and (indices or untuned(problem)):
+            _warn("`start` is not used while ranks or a penalty are being chosen.", TuningWarning)
         if indices:
             return self._selected(problem, indices * min(2, len(indices)), "bic")
         return self._at_ranks(problem, given)

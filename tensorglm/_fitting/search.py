@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tensorglm._families.base import Normal
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import Options, Solution, descend
 from tensorglm._fitting.starts import (
@@ -30,12 +31,12 @@ def best_fit(problem: Problem, options: Options, given: Sequence[Known] | None =
         solution = _fit_without_null(problem, options)
     else:
         problem = replace(problem, likelihood=null.problem.likelihood)
-        solution = resume(problem, null.eta, given or cold, options)
+        solution = _resume_within_range(problem, null.eta, given or cold, options)
     if solution is None:
         family = problem.likelihood.family
         raise InputError(
             f"No starting value keeps every mean within the range of the {family.name} family "
-            f"under the {family.link_name} link. Add an intercept, leave out `start`, or use a "
+            f"under the {family.link_name} link. Add an intercept, or use a "
             "link that has no bounds, such as the log."
         )
     if null is None or problem.linear:
@@ -60,6 +61,17 @@ def resume(
     """Descend from earlier values; None if they put a mean outside the family's range."""
     start = start_from(problem, eta, known)
     return descend(start, options) if np.isfinite(start.objective) else None
+
+
+def _resume_within_range(
+    problem: Problem, eta: Array, known: Sequence[Known], options: Options
+) -> Solution | None:
+    """A given B comes without its covariate effects, and may need shortening to be valid."""
+    for _ in range(10):
+        if (solution := resume(problem, eta, known, options)) or not any(known):
+            return solution
+        known = [value and (value[0], value[1].scaled(0.5)) for value in known]
+    return None
 
 
 def better(first: Solution, second: Solution | None) -> Solution:
@@ -100,7 +112,7 @@ def _or_zero(solution: Solution, options: Options) -> Solution:
 
 
 def _fit_without_null(problem: Problem, options: Options) -> Solution | None:
-    if not problem.terms:
+    if not problem.terms or isinstance(problem.likelihood.family, Normal):
         return None
     rough = best_fit(linearised(problem), replace(options, n_starts=1)).state
     return resume(problem, rough.eta, known_values(rough), options)

@@ -91,6 +91,7 @@ def select(
             tried = {*trials, *queue}
             queue = [s for s in around if s is not None and s not in tried]
     ordered = tuple(sorted(trials.values(), key=lambda trial: trial.score))
+    criterion.require_finite(ordered[0].score)
     return leaders[0], Selection(criterion.name, ordered)
 
 

@@ -84,6 +84,14 @@ class Solution:
         """The family's own scale: 1, or Pearson's estimate."""
         return 1.0 if self.problem.likelihood.family.discrete else self.pearson_scale
 
+    @property
+    def exact(self) -> bool:
+        """Is the response reproduced to rounding, so that no scale can be estimated from it?"""
+        likelihood = self.problem.likelihood
+        if likelihood.family.discrete:
+            return 2 * self.information.separated > len(likelihood.y)
+        return self.state.deviance <= 1e2 * _rounding(self.state)
+
     @cached_property
     def diverging(self) -> list[str]:
         """The terms whose components are growing and cancelling, so that no maximum exists."""

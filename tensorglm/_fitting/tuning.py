@@ -20,6 +20,7 @@ from tensorglm._types import Array
 from tensorglm.errors import InputError
 
 _DECADES = 11
+_DISPERSION_ROUNDS = 4
 _PATH_TOL = 1e-5
 
 
@@ -56,37 +57,59 @@ def untuned(problem: Problem) -> list[int]:
 def tuned_fit(
     problem: Problem, options: Options, criterion_for: Callable[[Penalty], Criterion]
 ) -> tuple[Solution, dict[int, Path]]:
-    """Tune each term that asks for it in turn, twice round if there are several."""
-    indices = untuned(problem)
+    """Tune every term that asks for it, and fit at the strengths found.
+
+    A strength means something only at one dispersion, so an estimated dispersion is held fixed
+    while tuning, and the two are updated in turn until they agree.
+    """
     null = covariates_only(problem)
     if null is None:
         raise InputError("Tuning starts from the covariates alone, which need an intercept here.")
-    # Deviances can be compared along a path only at one dispersion.
-    current = replace(problem, likelihood=null.problem.likelihood.with_dispersion_fixed())
-    scales = {index: divisors(current, index) for index in indices}
-    references = {}
+    likelihood = null.problem.likelihood
+    for _ in range(_DISPERSION_ROUNDS):
+        held = replace(problem, likelihood=likelihood.with_dispersion_fixed())
+        best, paths = _tune_in_turn(held, null.eta, options, criterion_for)
+        if not likelihood.family.estimates_dispersion:
+            break
+        refitted = likelihood.with_dispersion_fitted(best.eta)
+        change = refitted.working(best.eta).weight.sum() / best.working.weight.sum()
+        likelihood = refitted
+        if abs(change - 1) < 0.1:
+            break
+    held = replace(best.problem, likelihood=likelihood.with_dispersion_fixed())
+    solution = descend(best.under(held), options)
+    if options.n_starts not in ("auto", 1):
+        solution = better(solution, best_fit(held, options))
+    return replace(
+        solution, state=solution.state.under(replace(held, likelihood=likelihood))
+    ), paths
+
+
+def _tune_in_turn(
+    problem: Problem, null: Array, options: Options, criterion_for: Callable[[Penalty], Criterion]
+) -> tuple[State, dict[int, Path]]:
+    """One term at a time, twice round if there are several. `null` is the covariates' predictor."""
+    indices = untuned(problem)
+    scales = {index: divisors(problem, index) for index in indices}
+    references, paths = {}, {}
     for index in indices:
-        current = in_standard_units(current, index, scales[index])
-        references[index] = _reference_strength(current, index, null)
-        current = _at(current, index, references[index])
-    paths = {}
+        problem = in_standard_units(problem, index, scales[index])
+        references[index] = _reference_strength(problem, index, null)
+        problem = _at(problem, index, references[index])
     with progress_bar("Tuning") as advance, without_bars():
         for index in indices * min(2, len(indices)):
-            penalty = current.terms[index].penalty
+            penalty = problem.terms[index].penalty
             assert penalty is not None
-            walk = _Walk(current, index, criterion_for(penalty), options, advance)
+            walk = _Walk(problem, index, criterion_for(penalty), options, advance)
             best = walk.run(references[index])
-            current = best.solutions[0].problem
+            walk.criterion.require_finite(best.score)
+            problem = best.solutions[0].problem
             alphas, scores, dfs = np.array(sorted(walk.tried, reverse=True)).T
             standardised = penalty._power is None
             paths[index] = Path(
                 walk.criterion.name, alphas, scores, dfs, scales[index], standardised
             )
-    final = best.solutions[0].state.under(replace(current, likelihood=null.problem.likelihood))
-    solution = descend(final, options)
-    if options.n_starts not in ("auto", 1):
-        solution = better(solution, best_fit(final.problem, options))
-    return solution, paths
+    return best.solutions[0].state, paths
 
 
 def _at(problem: Problem, index: int, alpha: float) -> Problem:
@@ -95,7 +118,7 @@ def _at(problem: Problem, index: int, alpha: float) -> Problem:
     return problem.with_term(index, replace(term, penalty=term.penalty._with(alpha=float(alpha))))
 
 
-def _reference_strength(problem: Problem, index: int, null: State) -> float:
+def _reference_strength(problem: Problem, index: int, null: Array) -> float:
     """The strength at which the first step from B = 0 costs as much as it gains.
 
     It carries the data's units, so a path that hangs from it does not depend on them.
@@ -103,7 +126,7 @@ def _reference_strength(problem: Problem, index: int, null: State) -> float:
     term = problem.terms[index]
     penalty, alone = term.penalty, problem.with_terms([term])
     assert penalty is not None
-    working, structure = alone.likelihood.working(null.eta), term.structure
+    working, structure = alone.likelihood.working(null), term.structure
     point = structure.truncate(alone.score_arrays(0, working.score[:, None])[0])
     column = alone.contribution(0, structure.dense(point))
     slope, bend = column @ working.score, working.weight @ column**2

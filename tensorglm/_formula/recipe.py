@@ -60,9 +60,10 @@ class Recipe:
         offset: Any = None,
         exposure: Any = None,
         response: bool = False,
+        **weights: Any,
     ) -> Design:
         """Code new data, dropping incomplete rows. `tensors` supplements `data`."""
-        given = {"offset": offset, "exposure": exposure}
+        given = {"offset": offset, "exposure": exposure, **weights}
         if tensors is not None and not isinstance(tensors, Mapping):
             raise InputError('tensors must be a dict from names to arrays, such as {"img": X}.')
         if self.formula is None:
@@ -125,7 +126,7 @@ class Recipe:
             )
         _warn(
             f"The model was fitted with {role} given as an array, so the new rows are not "
-            f"weighted. Fit with {role} as the name of a column to have them read.",
+            f"weighted. Pass {role}=, or fit with {role} as the name of a column.",
             DataWarning,
         )
         return None

@@ -10,10 +10,11 @@ from tensorglm._families import Family
 from tensorglm._fitting.linalg import gram
 from tensorglm._fitting.solver import Solution
 from tensorglm._types import Array
-from tensorglm.errors import InputError
+from tensorglm.errors import InputError, InvalidTestError
 
 COVARIANCE_TYPES = ("nonrobust", "HC0", "HC1", "cluster")
 FEW_CLUSTERS = 30
+EXACT = "the model reproduces the response exactly, so its scale is only rounding error."
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,10 @@ class Assumptions:
         if self.scale == "dev":
             return solution.state.deviance / solution.df_resid
         return solution.pearson_scale if self.scale == "x2" else float(self.scale)
+
+    def require_residuals(self, solution: Solution) -> None:
+        if self.estimates_scale(solution.problem.likelihood.family) and solution.exact:
+            raise InvalidTestError(f"There is no likelihood ratio: {EXACT}")
 
     def df_denom(self, solution: Solution) -> float | None:
         if self.n_clusters is not None:

@@ -106,6 +106,7 @@ def _likelihood_ratio(
 ) -> TestResult:
     ratio = Ratio(nesting, full.assumptions, full.options, restricted.options)
     large, small = ratio.restarted(full.solution, restricted.solution)
+    full.assumptions.require_residuals(large)
     df = large.information.df - small.information.df
     doubts = []
     if large is not full.solution or small is not restricted.solution:
@@ -118,6 +119,11 @@ def _likelihood_ratio(
     supported = regular and not (unsupported(large) or large.diverging)
     if regular and df <= 0:
         raise InvalidTestError("The data cannot tell the two models apart: their df are equal.")
+    if full.quasi and nesting.merged and not supported:
+        raise InvalidTestError(
+            "The data do not support the ranks, so comparing coefficient arrays needs a parametric "
+            "bootstrap, which a quasi-likelihood cannot give. Use a family with a dispersion."
+        )
     if supported or full.quasi:
         df_denom = full.assumptions.df_denom(large)
         result = chi2_or_f(ratio.statistic(large, small), df, df_denom, "likelihood ratio")

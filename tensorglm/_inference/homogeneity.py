@@ -110,6 +110,7 @@ def homogeneity_test(
                 f"{study.without_likelihood} does not have. Refit without it, or use "
                 "replication_test."
             )
+        study.assumptions.require_residuals(study.solution)
     procedure = _Procedure(indices, [study.assumptions for study in studies], studies[0].options)
     result = procedure.compare([study.solution for study in studies])
     df = sum(fit.information.df for fit in result.separate) - result.joint.information.df

@@ -34,7 +34,12 @@ def score_test(
     seed: int,
 ) -> TestResult:
     """Test that the terms at these positions are all zero."""
-    problem = solution.problem
+    problem, dfs = solution.problem, solution.information.term_dfs
+    if not any(dfs[index] or problem.terms[index].penalty for index in indices):
+        raise InvalidTestError(
+            f"There is nothing to test: the arrays of {problem.terms[indices[0]].name!r} do not "
+            "vary between subjects, beyond what the rest of the model determines."
+        )
     residuals = _Residuals(_null_fit(solution, indices, options), assumptions)
     units = [root_mean_square(problem, i) if len(indices) > 1 else 1.0 for i in indices]
     voxels = max(prod(problem.terms[index].structure.shape) for index in indices)
@@ -56,7 +61,7 @@ def score_test(
             first = []
 
     values = sequence()
-    df = sum(solution.information.term_dfs[index] for index in indices)
+    df = sum(dfs[index] for index in indices)
     result = sequential_test(
         next(values), ((v, True) for v in values), n_resamples, df, f"score, {residuals.scheme}"
     )
@@ -98,7 +103,7 @@ def _null_fit(solution: Solution, indices: Sequence[int], options: Options) -> S
     if others:
         known = known_values(solution.state)
         fit = better(fit, resume(fit.problem, fit.state.eta, [known[i] for i in others], options))
-    if 2 * fit.information.separated > n:
+    if fit.exact:
         raise InvalidTestError(f"{refusal} already predicts the response perfectly.")
     return fit
 

@@ -30,7 +30,9 @@ class Voxels:
         for total, rows in ((variance, self.spread.root), (undetermined, self.spread.null)):
             for part in self._batches(rows, lambda m: np.einsum("m...,m...->...", m, m)):
                 total += part
-        return np.where(self.geometry.constant, np.nan, standard_errors(variance, undetermined))
+        # Where a penalty has removed every component, the delta method has nothing to go on.
+        unknown = self.geometry.constant | (variance == 0)
+        return np.where(unknown, np.nan, standard_errors(variance, undetermined))
 
     def largest_z(
         self, errors: Array, df_denom: float | None, n_resamples: int, seed: int

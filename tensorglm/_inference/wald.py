@@ -13,7 +13,7 @@ from tensorglm.errors import InvalidTestError
 def t_test(effect: Array, null_value: Array, spread: Spread, df_denom: float | None) -> TestResult:
     """One test for each contrast; scalars if there is only one."""
     _require_estimable(spread)
-    sd = spread.sd
+    sd = np.where(spread.sd > 0, spread.sd, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = (effect - null_value) / sd
     values = [z, two_sided(z, df_denom), effect, sd]

@@ -7,6 +7,7 @@ import numpy as np
 from tensorglm._fitting.procedure import Fit
 from tensorglm._fitting.search import times_best
 from tensorglm._fitting.solver import Solution
+from tensorglm._inference.assumptions import EXACT
 from tensorglm._inference.comparison import Fitted
 from tensorglm._inference.estimate import Estimate
 from tensorglm._inference.likelihood_ratio import overdispersion
@@ -34,6 +35,8 @@ def warnings_about(
     doubts = fitted.assumptions.few_clusters()
     if not estimate.withheld:
         doubts += [*fitted.rank_doubts(), *_small_sample(fitted)]
+    if fitted.assumptions.estimates_scale(solution.problem.likelihood.family) and solution.exact:
+        doubts.append(f"Standard errors and p-values mean nothing here: {EXACT}")
     if not (fitted.quasi or fitted.assumptions.robust):
         doubts += overdispersion(solution)
     return [
@@ -62,6 +65,9 @@ def notes_about(fit: Fit, estimate: Estimate) -> Iterator[str]:
             f"{path.criterion.upper()} (divisors: X {x:.4g}, y {y:.4g}; alpha refers to {units}). "
             "Intervals do not account for that choice; the term's test does not depend on it."
         )
+    for term, point in zip(terms, solution.state.points, strict=True):
+        if term.penalty is not None and not term.structure.dense(point).any():
+            yield f"The penalty removed {term.name!r}: its B is 0, and has no standard errors."
     if estimate.withheld:
         yield f"There are no standard errors or Wald p-values, because {estimate.withheld}."
     elif solution.problem.penalised:
@@ -117,6 +123,13 @@ def _unidentified(solution: Solution, estimate: Estimate, names: Sequence[str]) 
             "are the same in everyone, symmetric, or collinear with a covariate. They are left "
             "out of the degrees of freedom, and what depends on them has no standard error."
         )
+    for term in solution.problem.terms:
+        if modes := term.arrays.symmetric_modes():
+            yield (
+                f"The arrays of {term.name!r} are symmetric in modes {modes}, so only the sum of B "
+                "and its transpose is identified. Interpret that sum, and give contrast() "
+                "symmetric weights; single entries off the diagonal are arbitrary."
+            )
     if solution.information.unidentified and estimate.spread is not None:
         determined = ~estimate.spread.estimable[: len(names)] & ~collinear
         if determined.any():

@@ -203,15 +203,10 @@ class Hypotheses(Parameters):
         if not matrix[:, len(estimate.gamma) :].any():
             return
         typical = self._params * np.random.default_rng(0).uniform(0.5, 1.5, len(self._params))
-        sizes = np.abs(typical)
-        for _ in range(2):  # the second projection removes the first one's rounding
-            typical -= np.linalg.lstsq(matrix, matrix @ typical - values)[0]
-        typical[np.abs(typical) < 1e-12 * sizes] = 0.0
-        points = estimate.points_at(self._anchors, typical)
-        for term, structure, point in zip(
-            self._record.terms, estimate.structures, points, strict=True
-        ):
-            if structure.loses_rank(point):
+        typical -= np.linalg.lstsq(matrix, matrix @ typical - values)[0]
+        points, fitted = (estimate.points_at(self._anchors, p) for p in (typical, self._params))
+        for index, term in enumerate(self._record.terms):
+            if estimate.structures[index].loses_rank(points[index], fitted[index]):
                 raise InvalidTestError(
                     f"This hypothesis removes {term.name!r} or lowers its rank, and no chi-square, "
                     f"t or F distribution holds there. Use term_test({term.name!r}), or "

@@ -12,7 +12,7 @@ _CRITERIA = {
     "aic": "Akaike's information criterion",
     "bic": "the Bayesian information criterion",
     "cv": "cross-validation",
-    "gcv": "generalised cross-validation",
+    "gcv": "generalised (approximate leave-one-out) cross-validation",
 }
 _EXTRAS = {
     "offset": "an offset",

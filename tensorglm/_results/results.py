@@ -181,7 +181,7 @@ def anova(
         TensorGLMResults._peer(result)
     tests: dict[Any, TestResult | str] = {0: ""}
     for position in range(1, len(results)):
-        small, large = sorted(results[position - 1 : position + 1], key=lambda r: len(r.params))
+        small, large = sorted(results[position - 1 : position + 1], key=_breadth)
         tests[position] = large.compare_lr_test(
             small, n_resamples=n_resamples, seed=seed, n_jobs=n_jobs
         )
@@ -190,3 +190,9 @@ def anova(
     table.insert(1, "df_resid", np.array([result.df_resid for result in results]))
     table.insert(2, "deviance", [result.deviance for result in results])
     return table
+
+
+def _breadth(result: TensorGLMResults) -> tuple[int, int]:
+    """Orders nested models. Tucker contains CP even where they have as many parameters."""
+    structures = result._record.estimate.structures
+    return len(result.params), -sum(structure.kind == "cp" for structure in structures)

@@ -21,7 +21,7 @@ from tensorglm._results.prediction import PredictionResults
 from tensorglm._results.rows import cluster_argument, likelihood_of, with_groups
 from tensorglm._results.table import TestTable, announced, tabulate
 from tensorglm._types import Array
-from tensorglm.errors import InputError, InvalidTestError
+from tensorglm.errors import InferenceWarning, InputError, InvalidTestError, _warn
 
 
 class Studies(Hypotheses):
@@ -96,10 +96,14 @@ class Studies(Hypotheses):
         tensors: Mapping[str, Any] | None = None,
         offset: Any = None,
         exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
     ) -> TestTable:
         """Does a term's effect appear in a new, independent study?
 
         The covariates are fitted afresh. Any other tensor term enters as its original score.
+        Offsets and weights that the fit named by column are read from `new_data`; those that it
+        was given as arrays must be given again.
 
         Returns
         -------
@@ -109,9 +113,11 @@ class Studies(Hypotheses):
             pulls it below 1. Row "subspace" keeps the factors and refits the core.
         """
         index, record = self._index(term), self._record
+        weights = {"freq_weights": freq_weights, "var_weights": var_weights}
         design = record.recipe.build(
-            new_data, tensors=tensors, offset=offset, exposure=exposure, response=True
+            new_data, tensors=tensors, offset=offset, exposure=exposure, response=True, **weights
         )
+        self._warn_if_not_new(design)
         design, clusters = with_groups(design, cluster_argument(cov_kwds), "cluster")
         assumptions = Assumptions.checked(record.description.scale_type, cov_type, clusters)
         likelihood, estimate = likelihood_of(design, record.family), record.estimate
@@ -170,8 +176,17 @@ class Studies(Hypotheses):
                 f"The two fits have different {what}, so one B cannot serve both. Fit the same "
                 "model, with a basis that is not learned from the data, to each study."
             )
+        self._warn_if_not_new(results[1]._study("homogeneity_test").design)
         with self._running(n_jobs):
             return announced(homogeneity_test(fits, indices, n_resamples, seed))
+
+    def _warn_if_not_new(self, design: Design) -> None:
+        if self._live is not None and np.array_equal(design.endog, self._live.design.endog):
+            _warn(
+                "These responses are the ones that the model was fitted to. The test needs an "
+                "independent study, and its p-value means nothing here.",
+                InferenceWarning,
+            )
 
     def _rows(self, data: Any, **given: Any) -> tuple[Design, list[Contractor]]:
         if data is None and all(value is None for value in given.values()):

@@ -119,18 +119,15 @@ class TermResults(TermOutput):
         """
         return [factor.copy() for factor in self._canonical.factors]
 
-    @cached_property
+    @property
     def coef(self) -> Array:
         """The estimate of B. It is finite, and its inner product with X gives the predictions."""
-        return _read_only(self._term.geometry.expand(self._estimate.dense(self._index)[None])[0])
+        return self._coef.copy()
 
-    @cached_property
+    @property
     def bse(self) -> Array:
         """Each voxel's standard error."""
-        with self._result._running():
-            if self._estimate.withheld:
-                return _read_only(np.full(self.shape, np.nan))
-            return _read_only(self._voxels.standard_errors())
+        return self._bse.copy()
 
     @property
     def tvalues(self) -> Array:
@@ -212,6 +209,17 @@ class TermResults(TermOutput):
         return announced(replace(test, warnings=self._result._wald_doubts()))
 
     @cached_property
+    def _coef(self) -> Array:
+        return self._term.geometry.expand(self._estimate.dense(self._index)[None])[0]
+
+    @cached_property
+    def _bse(self) -> Array:
+        if self._estimate.withheld:
+            return np.full(self.shape, np.nan)
+        with self._result._running():
+            return self._voxels.standard_errors()
+
+    @cached_property
     def _canonical(self) -> Point:
         sparse = self.penalty is not None and bool(self.alpha) and not self.penalty._quadratic
         return self._structure.canonical(self._point, keep_zeros=sparse)
@@ -256,10 +264,3 @@ def rank_table(selection: Selection) -> pd.DataFrame:
         for t in selection.trials
     ]
     return pd.DataFrame(rows, columns=["ranks", "df", "deviance", selection.criterion, "converged"])
-
-
-def _read_only(array: Array) -> Array:
-    """A cached map is shared between callers, so a change by one would corrupt the rest."""
-    array = np.array(array)
-    array.flags.writeable = False
-    return array

@@ -25,8 +25,11 @@ def build_structure(
         note = None if rank == ranks else _reduced(name, ranks, rank, f"the most for shape {shape}")
         if len(shape) == 1:
             return Full(shape, shape), note
-        matrix = len(shape) == 2 and on != "all"
-        return (CPMatrix if matrix else CP)(shape, (rank,) * len(shape)), note
+        if on == "all" or sum(length > 1 for length in shape) > 2:
+            return CP(shape, (rank,) * len(shape)), note
+        # Modes of length 1 aside, this is a matrix, whose CP components are not identified.
+        matrix = CPMatrix if len(shape) == 2 else Tucker
+        return matrix(shape, tuple(min(rank, length) for length in shape)), note
     asked = tuple(min(ranks, length) for length in shape) if isinstance(ranks, int) else ranks
     if len(asked) != len(shape):
         raise InputError(

@@ -163,8 +163,8 @@ class Structure(ABC):
     def free(self, anchors: Anchors) -> Array:
         """Which entries of an anchored point are parameters."""
 
-    def loses_rank(self, point: Point) -> bool:
-        """Does this anchored point lie in a smaller structure?"""
+    def loses_rank(self, point: Point, estimate: Point) -> bool:
+        """Does this anchored point lie in a smaller structure, on the scale of the estimate?"""
         return False
 
     def rank_carriers(self) -> list[int]:

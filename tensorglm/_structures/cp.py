@@ -180,9 +180,9 @@ class CP(Structure):
             block[rows, range(self.rank)] = False
         return free
 
-    def loses_rank(self, point: Point) -> bool:
-        sizes = np.linalg.norm(point.factors[-1], axis=0)
-        if sizes.min() <= 1e-9 * sizes.max():
+    def loses_rank(self, point: Point, estimate: Point) -> bool:
+        sizes, estimated = (np.linalg.norm(p.factors[-1], axis=0) for p in (point, estimate))
+        if np.any(sizes <= 1e-6 * estimated):
             return True
         units = [unit_columns(factor)[0] for factor in point.factors]
         return any(

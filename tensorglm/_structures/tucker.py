@@ -140,9 +140,10 @@ class Tucker(Structure):
             block[list(rows)] = False
         return free
 
-    def loses_rank(self, point: Point) -> bool:
+    def loses_rank(self, point: Point, estimate: Point) -> bool:
+        tiny = 1e-9 * np.linalg.norm(estimate.core)
         return any(
-            np.linalg.matrix_rank(unfold(point.core, mode), rtol=1e-9) < rank
+            np.linalg.matrix_rank(unfold(point.core, mode), tol=tiny) < rank
             for mode, rank in enumerate(self.ranks)
         )
 
