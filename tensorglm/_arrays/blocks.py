@@ -28,8 +28,6 @@ class BlockCohort(Cohort):
 
     # Whether the subjects can be read again on every pass, and so need not be held in memory.
     rereadable = True
-    # Whether the blocks may be run in another process.
-    remote = False
 
     def __init__(self, shape: Shape, dtype: Any, rows: Array, mask: Array | None = None) -> None:
         self.shape = tuple(shape)

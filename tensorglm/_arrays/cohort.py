@@ -14,6 +14,8 @@ class Cohort(ABC):
     """Arrays in the coordinates that the fit works in. Subclasses differ in who runs the blocks."""
 
     shape: Shape
+    #: The blocks are held by a cluster's workers, out of reach of other processes.
+    remote = False
 
     @abstractmethod
     def __len__(self) -> int:

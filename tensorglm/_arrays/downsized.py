@@ -42,8 +42,8 @@ class Downsized:
     def __init__(self, values: Array, geometry: Geometry, notes: tuple[str, ...] = ()) -> None:
         self._values = values.view()
         self._values.flags.writeable = False
-        self.geometry = geometry
-        self.notes = notes
+        self._geometry = geometry
+        self._notes = notes
 
     @property
     def shape(self) -> Shape:
@@ -51,7 +51,7 @@ class Downsized:
 
     @property
     def original_shape(self) -> Shape:
-        return self.geometry.shape
+        return self._geometry.shape
 
     @property
     def missing(self) -> Array:
@@ -72,14 +72,14 @@ class Downsized:
                     "For its values, use np.asarray(...)."
                 )
             rows = as_index(rows)
-        return Downsized(self._values[rows], self.geometry, self.notes)
+        return Downsized(self._values[rows], self._geometry, self._notes)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self._values, dtype, copy=copy)
 
     def __repr__(self) -> str:
         before, after = (" x ".join(map(str, s)) for s in (self.original_shape, self.shape[1:]))
-        by = f" by {self.geometry.description}" if self.geometry.description else ""
+        by = f" by {self._geometry.description}" if self._geometry.description else ""
         return f"<Downsized: {len(self)} subjects, {before} reduced to {after}{by}>"
 
 
@@ -92,7 +92,7 @@ class DownsizedSource(Source):
 
     @property
     def grid(self) -> Grid:
-        return self.downsized.geometry.grid
+        return self.downsized._geometry.grid
 
     def cohort(self) -> MemoryCohort:
         return MemoryCohort(np.asarray(self.downsized), self.rows)

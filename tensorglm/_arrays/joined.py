@@ -13,7 +13,7 @@ class JoinedCohort(Cohort):
 
     def __init__(self, parts: Sequence[Cohort], rows: Array | None = None) -> None:
         self.shape = parts[0].shape
-        self.remote = any(getattr(part, "remote", False) for part in parts)
+        self.remote = any(part.remote for part in parts)
         self._parts = parts
         self._starts = np.cumsum([0, *map(len, parts)])
         self._rows = np.arange(self._starts[-1]) if rows is None else rows

@@ -113,7 +113,7 @@ def _pieces(block: Array) -> Iterator[tuple[slice, Array]]:
     step = len(block) if ready else _PIECE_VALUES // prod(block.shape[1:])
     for start in range(0, len(block), max(1, step)):
         rows = slice(start, start + max(1, step))
-        yield rows, np.require(block[rows], np.float64, "CA")
+        yield rows, np.require(block[rows], np.float64, ["C", "A"])
 
 
 def _shrink_twice(block: Array, factors: Sequence[Array]) -> tuple[int, Array, int, Array]:

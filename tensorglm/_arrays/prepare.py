@@ -54,7 +54,7 @@ def working_shape(source: Source, basis: Any) -> Shape:
 def prepare(source: Source, basis: Any = None, mask: Any = None) -> Prepared:
     """Read the arrays once, checking them and applying the mask and the basis."""
     plan = _plan(source, basis)
-    earlier = source.downsized.geometry if isinstance(source, DownsizedSource) else None
+    earlier = source.downsized._geometry if isinstance(source, DownsizedSource) else None
     if earlier is not None and mask is not None:
         raise InputError(
             f"{source.name!r} is already downsized, so its voxels can no longer be masked. "
@@ -69,7 +69,7 @@ def prepare(source: Source, basis: Any = None, mask: Any = None) -> Prepared:
             cohort = _reduced(cohort, learned)
             matrices = _composed(matrices, learned)
 
-    notes = list(source.downsized.notes) if isinstance(source, DownsizedSource) else []
+    notes = list(source.downsized._notes) if isinstance(source, DownsizedSource) else []
     if reading.n_background:
         notes.append(
             f"{reading.n_background:,} of the {math.prod(source.shape):,} voxels of "
@@ -122,7 +122,7 @@ def _composed(first: Matrices, second: Matrices) -> list[Array | None]:
 
 def _remaining(source: DownsizedSource, geometry: Geometry) -> list[Array | None]:
     """The matrices that take a downsized cohort the rest of the way to the model's basis."""
-    own = source.downsized.geometry
+    own = source.downsized._geometry
     mismatch = InputError(
         f"{source.name!r} was downsized with another mask or basis ({own.description or 'none'}) "
         f"than the model uses ({geometry.description or 'none'}); pca differs from one cohort to "

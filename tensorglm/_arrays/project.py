@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tensorglm._arrays.cohort import Cohort, Kernel
+from tensorglm._multilinear import contract
 from tensorglm._types import Array, Shape
 
 Matrices = Sequence[Array | None]
@@ -23,12 +24,7 @@ def multiply(batch: Array, matrices: Matrices) -> Array:
     batch = np.ascontiguousarray(batch, float)
     for axis in range(len(matrices), 0, -1):
         if (matrix := matrices[axis - 1]) is not None:
-            before, after = batch.shape[:axis], batch.shape[axis + 1 :]
-            if math.prod(after) == 1:
-                batch = batch.reshape(-1, len(matrix)) @ matrix
-            else:
-                batch = matrix.T @ batch.reshape(-1, len(matrix), math.prod(after))
-            batch = batch.reshape(*before, matrix.shape[1], *after)
+            batch = contract(batch, matrix, axis)
     return batch
 
 
@@ -66,6 +62,7 @@ class ProjectedCohort(Cohort):
 
     def __init__(self, cohort: Cohort, matrices: Matrices) -> None:
         self.shape = projected_shape(cohort.shape, matrices)
+        self.remote = cohort.remote
         self._cohort = cohort
         self._matrices = matrices
 

@@ -42,8 +42,8 @@ class Criterion:
         if self.name == "gcv" and likelihood.family.discrete:
             return _leave_one_out(solution)
         if self.name == "gcv":
-            pairs = zip(solution.problem.terms, solution.information.term_dfs, strict=True)
-            searched = sum(df for term, df in pairs if not term.structure.linear)
+            dfs = zip(solution.problem.terms, solution.information.term_dfs, strict=True)
+            searched = sum(df for term, df in dfs if not term.structure.linear)
             charged = solution.information.df + (_SEARCH_COST - 1) * searched
             return state.deviance / n * (n / left) ** (2 * charged / (n - left or 1))
         if self.quasi and not likelihood.family.estimates_dispersion:

@@ -77,7 +77,7 @@ def refits(
     Small fits hold Python's lock, so an explicit `n_jobs` spreads them over processes.
     """
     settings = current()
-    remote = any(getattr(term.arrays.cohort, "remote", False) for term in problem.terms)
+    remote = any(term.arrays.cohort.remote for term in problem.terms)
     if settings.n_jobs is None or settings.threads == 1 or remote:
         for number in range(n_resamples):
             yield from _run(function, seed, Settings(settings.n_jobs, progress=False), [number])

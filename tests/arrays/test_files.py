@@ -197,5 +197,5 @@ def test_real_lesion_maps(shared):
     small = downsize(files, wavelet("haar", (10, 12, 10)))
     for path, reduced in zip(files, np.asarray(small), strict=True):
         x = nib.load(path).get_fdata()
-        expected = np.einsum("abc,ai,bj,ck->ijk", x, *small.geometry.matrices, optimize=True)
+        expected = np.einsum("abc,ai,bj,ck->ijk", x, *small._geometry.matrices, optimize=True)
         assert_allclose(reduced, expected, atol=1e-10)
