@@ -158,8 +158,7 @@ def coverage(
         "contrast": (term.contrast(weights).conf_int(), np.sum(weights * study.coef)),
         "covariate": (result.conf_int().loc["age"], study.params["age"]),
     }
-    covered = {k: np.mean((low <= v) & (v <= high)) for k, ((low, high), v) in intervals.items()}
-    return covered | {"warns": any("per parameter" in text for text in result.warnings)}
+    return {k: np.mean((low <= v) & (v <= high)) for k, ((low, high), v) in intervals.items()}
 
 
 def rank_recovery(seed: int, ranks: tuple[int, ...]) -> dict[str, float]:
@@ -194,9 +193,8 @@ def _covariate_cell(name: str, ratio: bool) -> Cell:
     study = partial(
         covariate_size, ranks=ranks, signal=signal, correlation=correlation, ratio=ratio
     )
-    return Cell(
-        "ratio" if ratio else "wald", name, study, 300 if ratio and name != "B strong" else 1000
-    )
+    datasets = {"B zero": 900, "B weak": 900, "over-ranked": 300}.get(name, 1000) if ratio else 1000
+    return Cell("ratio" if ratio else "wald", name, study, datasets)
 
 
 CELLS = [

@@ -55,6 +55,15 @@ def best_fit(problem: Problem, options: Options, given: Sequence[Known] | None =
     return replace(_or_zero(best, options), optima=tuple(s.state.merit for s in found))
 
 
+def without_noise(solution: Solution, options: Options) -> Solution:
+    """The fit that is left once every component that could be noise has been removed."""
+    while smaller := unsupported(solution):
+        index, lower = next(iter(smaller.items()))
+        term = lower and replace(solution.problem.terms[index], structure=lower)
+        solution = best_fit(solution.problem.with_term(index, term), options)
+    return solution
+
+
 def resume(
     problem: Problem, eta: Array, known: Sequence[Known], options: Options
 ) -> Solution | None:

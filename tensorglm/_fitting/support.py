@@ -5,7 +5,9 @@ distributions fail. The ranks are supported when removing any one component woul
 deviance by clearly more than noise could have lowered it.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,23 +23,30 @@ _CLEARANCE = 1.0
 _SAFETY = 1.5
 _REFIT = Options(tol=1e-4, maxiter=8, polish=False)
 
-_answers: WeakKeyDictionary[State, list[int]] = WeakKeyDictionary()
+Smaller = dict[int, Structure | None]
+_answers: WeakKeyDictionary[State, Smaller] = WeakKeyDictionary()
 
 
-def unsupported(solution: Solution) -> list[int]:
-    """The positions of the unpenalised terms whose ranks the data do not support."""
-    state = solution.state
-    if state not in _answers:
-        terms = enumerate(state.problem.terms)
-        _answers[state] = [i for i, t in terms if t.penalty is None and not _supported(solution, i)]
-    return _answers[state]
+def unsupported(solution: Solution) -> Smaller:
+    """The unpenalised terms whose ranks the data do not support, by position.
+
+    With each comes a smaller structure that fits about as well; None is no term at all.
+    """
+    if solution.state not in _answers:
+        _answers[solution.state] = {
+            index: lower
+            for index, term in enumerate(solution.problem.terms)
+            if term.penalty is None
+            for lower in islice(_as_good(solution, index), 1)
+        }
+    return _answers[solution.state]
 
 
-def _supported(solution: Solution, index: int) -> bool:
+def _as_good(solution: Solution, index: int) -> Iterator[Structure | None]:
     state, chart = solution.state, solution.state.charts[index]
     levels = chart.structure.smaller()
     if not levels:
-        return True
+        return
     information, first = solution.information, state.slices[index + 1].start
     core = slice(first, first + chart.slices[0].stop)
     root = np.hstack([information.root[core], 1e4 * information.null[core]])
@@ -55,10 +64,9 @@ def _supported(solution: Solution, index: int) -> bool:
         if rise < _SAFETY * needed:
             rise = _objective_with(state, index, known, state.objective + needed) - state.objective
         if rise < needed:
-            return False
+            yield lower
         if lower is not None:
             cleared[lower] = rise
-    return True
 
 
 def _needed_rise(solution: Solution, ratio: float) -> float:

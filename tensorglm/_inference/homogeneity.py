@@ -10,7 +10,7 @@ from tensorglm._arrays.joined import JoinedCohort
 from tensorglm._arrays.passes import Contractor
 from tensorglm._families import Likelihood
 from tensorglm._fitting.problem import Covariates, Problem
-from tensorglm._fitting.search import best_fit, better, resume
+from tensorglm._fitting.search import best_fit, better, resume, without_noise
 from tensorglm._fitting.solver import Options, Solution
 from tensorglm._fitting.starts import Known, known_values
 from tensorglm._fitting.support import unsupported
@@ -144,8 +144,8 @@ def _bootstrap(
     procedure: _Procedure, result: _Comparison, df: float, n_resamples: int, seed: int
 ) -> TestResult:
     rough = replace(procedure, options=procedure.options.rough(REFIT_TOL))
-    worlds = []
-    for fit, eta, scale in zip(result.separate, result.joint_etas, result.scales, strict=True):
+    worlds, truth = [], replace(result, joint=without_noise(result.joint, procedure.options))
+    for fit, eta, scale in zip(result.separate, truth.joint_etas, result.scales, strict=True):
         problem, rows = written_out(fit.problem)
         worlds.append((problem, eta[rows], scale))
 

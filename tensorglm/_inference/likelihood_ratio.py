@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from tensorglm._fitting.problem import Problem
-from tensorglm._fitting.search import best_fit, better, resume
+from tensorglm._fitting.search import best_fit, better, resume, without_noise
 from tensorglm._fitting.solver import Options, Solution
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.nesting import Nesting
@@ -55,8 +55,18 @@ class Ratio:
         self, full: Solution, restricted: Solution, df: float, n_resamples: int, seed: int
     ) -> TestResult:
         large, rows = written_out(full.problem)
-        small, eta = written_out(restricted.problem)[0], restricted.state.eta[rows]
-        scale = self.assumptions.scale_of(restricted)
+        # Fitted noise would be real signal in the resamples. Only a test of rank must keep it,
+        # since that component is what its null hypothesis is about.
+        world = (
+            restricted
+            if self.nesting.lowered
+            else without_noise(restricted, self.restricted_options)
+        )
+        small, eta = written_out(restricted.problem)[0], world.state.eta[rows]
+        small = replace(
+            small, likelihood=replace(small.likelihood, family=world.problem.likelihood.family)
+        )
+        scale = self.assumptions.scale_of(world)
         rough = replace(
             self,
             full_options=self.full_options.rough(REFIT_TOL),

@@ -15,6 +15,10 @@ from tensorglm.errors import InputError, InvalidTestError, LimitError
 
 T = TypeVar("T")
 
+# Keeps our draws apart from those of a user who simulated the data with the same seed; otherwise
+# one resample's noise would be a copy of their covariate.
+_STREAM = 0x7E450461
+
 
 def require_resampling(n_resamples: int, seed: int) -> None:
     require_count("n_resamples", n_resamples)
@@ -98,8 +102,9 @@ def _run(
     results: list[T | None] = []
     with running(settings):
         for number in numbers:
+            stream = np.random.SeedSequence(seed, spawn_key=(_STREAM, int(number)))
             try:
-                results.append(function(np.random.default_rng([seed, int(number)])))
+                results.append(function(np.random.default_rng(stream)))
             except (InvalidTestError, LimitError):
                 raise
             except (InputError, np.linalg.LinAlgError):

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from tensorglm._families.base import Normal
 from tensorglm._fitting.procedure import Fit
 from tensorglm._fitting.search import times_best
 from tensorglm._fitting.solver import Solution
@@ -22,10 +23,10 @@ from tensorglm.errors import (
 
 Finding = tuple[str, type[TensorGLMWarning]]
 
-# Subjects for each parameter below which 95% intervals covered less than 93% in simulation.
+# The fewest subjects for each parameter at which 95% voxel intervals still covered 93% in
+# benchmarks/calibration.py.
 _ENOUGH_SUBJECTS = 5
-_ENOUGH_FOR_BINARY = 20
-_ENOUGH_FOR_SANDWICH = 10
+_ENOUGH_FOR_BINARY = 15
 
 
 def warnings_about(
@@ -145,16 +146,14 @@ def _small_sample(fitted: Fitted) -> Iterator[str]:
     if not problem.terms or problem.penalised:
         return
     ratio, enough, counted = likelihood.n / max(df, 1), _ENOUGH_SUBJECTS, "subjects"
-    if fitted.assumptions.robust:
-        enough = _ENOUGH_FOR_SANDWICH
-    elif problem.linear and likelihood.family.canonical and not likelihood.family.discrete:
+    if problem.linear and isinstance(likelihood.family, Normal) and not fitted.assumptions.robust:
         return  # least squares is exact
     if likelihood.is_binary:
         events = float(likelihood.freq_weights @ likelihood.y)
         rarer = min(events, likelihood.n - events) / max(df, 1)
         enough = _ENOUGH_FOR_BINARY
         if ratio >= enough:
-            ratio, enough, counted = rarer, enough // 4, "subjects in the rarer class"
+            ratio, enough, counted = rarer, _ENOUGH_SUBJECTS, "subjects in the rarer class"
     if ratio < enough:
         yield (
             f"There are {ratio:.1f} {counted} per parameter. With fewer than {enough}, intervals "

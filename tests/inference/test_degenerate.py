@@ -124,3 +124,10 @@ def test_select_ranks_refuses_bad_arguments():
         model.select_ranks(3)
     with pytest.raises(tg.InputError, match="start"):
         model.select_ranks(start=None)
+
+
+@pytest.mark.parametrize("seed", [0, [0, 1]])
+def test_resamples_do_not_repeat_the_users_own_draws(seed):
+    data = simulate(100, (4, 3), signal=0) | {"z": np.random.default_rng(seed).standard_normal(100)}
+    large, small = (fit(f"y ~ {z}tucker(img, 1)", data) for z in ("z + ", ""))
+    assert large.compare_lr_test(small, n_resamples=3).null_distribution.max() < 30
