@@ -18,7 +18,7 @@ class Study:
     Attributes
     ----------
     data : dict
-        "y", "age" (standardised), "sex" ("F" or "M") and "img", of shape (n, *shape).
+        "y", "age" (standardised), "sex" ("F" or "M") and "img", of shape ``(n, *shape)``.
     coef : ndarray
         The true B.
     params : dict

@@ -74,7 +74,7 @@ def notes_about(fit: Fit, estimate: Estimate) -> Iterator[str]:
     elif solution.problem.penalised:
         yield (
             "Penalised estimates are shrunk towards zero, and their degrees of freedom are "
-            "effective ones. Their intervals hold on average over the voxels, not at each one; "
+            "effective ones. Their intervals hold only roughly, and on average over the voxels; "
             "with cov_type='nonrobust' they are Bayesian."
         )
     if 1 < (times := times_best(solution.optima or (0.0,), solution.state)) < len(solution.optima):
