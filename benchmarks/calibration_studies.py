@@ -193,7 +193,7 @@ def _covariate_cell(name: str, ratio: bool) -> Cell:
     study = partial(
         covariate_size, ranks=ranks, signal=signal, correlation=correlation, ratio=ratio
     )
-    datasets = {"B zero": 900, "B weak": 900, "over-ranked": 300}.get(name, 1000) if ratio else 1000
+    datasets = 300 if ratio and name != "B strong" else 1000
     return Cell("ratio" if ratio else "wald", name, study, datasets)
 
 

@@ -205,7 +205,7 @@ class TensorGLM:
             ``{"groups": "site"}`` for "cluster": a column's name or an array.
         tune : {"gcv", "bic", "cv"}, splitter or list of (train, test), optional
             How a penalty without `alpha` is tuned. The default is 5-fold cross-validation, or
-            GCV where that does as well: a quadratic penalty, a continuous response, no groups,
+            the quicker GCV given a quadratic penalty, a continuous response, no groups,
             and five subjects for each low-rank parameter.
         groups : column name or array, optional
             Rows that cross-validation keeps together. By default, the clusters.

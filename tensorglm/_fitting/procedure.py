@@ -110,7 +110,7 @@ class Procedure:
         return Fit(*tuned_fit(problem, self.options, criterion_for))
 
     def _suits_gcv(self, problem: Problem) -> bool:
-        """Only here did GCV match cross-validation in benchmarks/tuning.py; it is far quicker."""
+        """Here GCV comes close to cross-validation (benchmarks/tuning.py), and is quicker."""
         size = sum(term.structure.size for term in problem.terms if not term.structure.linear)
         roomy = problem.likelihood.n >= 5 * size
         return roomy and self.groups is None and not problem.likelihood.family.discrete
