@@ -59,7 +59,7 @@ def without_noise(solution: Solution, options: Options) -> Solution:
     """The fit that is left once every component that could be noise has been removed."""
     while smaller := unsupported(solution):
         index, lower = next(iter(smaller.items()))
-        term = lower and replace(solution.problem.terms[index], structure=lower)
+        term = None if lower is None else replace(solution.problem.terms[index], structure=lower)
         solution = best_fit(solution.problem.with_term(index, term), options)
     return solution
 
