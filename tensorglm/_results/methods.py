@@ -12,7 +12,7 @@ _CRITERIA = {
     "aic": "Akaike's information criterion",
     "bic": "the Bayesian information criterion",
     "cv": "cross-validation",
-    "gcv": "generalised (approximate leave-one-out) cross-validation",
+    "gcv": "generalised cross-validation (approximate leave-one-out)",
 }
 _EXTRAS = {
     "offset": "an offset",

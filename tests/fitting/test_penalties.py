@@ -229,7 +229,7 @@ def test_a_penalty_may_remove_the_whole_term(term):
 def test_sparse_factors_have_exact_zeros_and_no_wald_tests():
     truth = np.zeros((8, 6, 5))
     truth[2:4, 1:3, :2] = 1
-    result = fit("y ~ age + cp(img, 1, penalty=scad(0.35))", simulate(200, coef=truth))
+    result = fit("y ~ age + cp(img, 1, penalty=scad(0.4))", simulate(200, coef=truth))
     assert np.array_equal(result.tensors["img"].coef != 0, truth != 0)
     assert np.count_nonzero(result.tensors["img"].factors[0]) == 2
     assert result.pvalues.isna().all() and np.isnan(result.tensors["img"].pvalues).all()

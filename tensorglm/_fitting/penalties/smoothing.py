@@ -8,6 +8,7 @@ import numpy as np
 
 from tensorglm._fitting.penalties.base import Penalty, require
 from tensorglm._fitting.penalties.convex import Ridge
+from tensorglm._limits import require_memory
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError
 
@@ -33,6 +34,8 @@ class Smooth(Ridge):
                 f"smooth: modes={self.modes} must count from 0 within one subject's array, which "
                 f"has shape {shape}."
             )
+        what = f"Smoothing a mode of length {max(shape):,}"
+        require_memory(64.0 * max(shape) ** 2, what, "Shorten it with a basis, or use ridge().")
 
     def _coordinates(self, shape: Shape, bases: Sequence[Array | None]) -> tuple[Array, ...]:
         modes = range(len(shape)) if self.modes is None else self.modes
