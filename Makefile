@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := pyproject.toml tensorglm/_arrays/_kernel.c
+SOURCES := pyproject.toml tensorglm/_arrays/passes/_kernel.c
 
 .PHONY: demo test lint docs benchmark-tools
 

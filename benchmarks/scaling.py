@@ -16,8 +16,8 @@ import numpy as np
 from common import PeakMemory, print_table, start, timed
 
 import tensorglm as tg
-from tensorglm._arrays import compiled
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes import compiled
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._runtime import running
 from tensorglm._structures import build_structure
 

@@ -1,9 +1,12 @@
 """Generalised linear models on images: Tucker and CP tensor regression with calibrated tests."""
 
 from tensorglm import datasets
-from tensorglm._arrays.bases import Basis, dct, fourier, mirror, pca, wavelet
+from tensorglm._arrays.bases.basis import Basis, dct, fourier, mirror, pca, wavelet
 from tensorglm._arrays.downsize import Downsized, downsize
-from tensorglm._fitting.penalties import (
+from tensorglm._design.terms import TensorTerm, cp, tucker
+from tensorglm._inference.outcome import TestResult
+from tensorglm._model import TensorGLM, glm
+from tensorglm._penalties import (
     Penalty,
     elastic_net,
     lasso,
@@ -13,15 +16,12 @@ from tensorglm._fitting.penalties import (
     scad,
     smooth,
 )
-from tensorglm._formula.tables import image_paths, read_table
-from tensorglm._formula.terms import TensorTerm, cp, tucker
-from tensorglm._inference.outcome import TestResult
-from tensorglm._model import TensorGLM, glm
 from tensorglm._results.prediction import PredictionResults
 from tensorglm._results.results import RankSelection, TensorGLMResults, anova
-from tensorglm._results.saving.loading import load
 from tensorglm._results.table import TestTable
 from tensorglm._results.term import TermResults
+from tensorglm._saving.loading import load
+from tensorglm._tables.reading import image_paths, read_table
 from tensorglm._version import __version__
 from tensorglm.errors import (
     ConvergenceWarning,

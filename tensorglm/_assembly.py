@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.geometry import Geometry
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.bases.geometry import Geometry
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._arrays.prepare import Prepared, prepare, working_shape
-from tensorglm._families import Family
-from tensorglm._fitting.penalties import Penalty
+from tensorglm._design.design import Design, DesignTerm
+from tensorglm._design.terms import TensorTerm
 from tensorglm._fitting.problem import Covariates, Problem, Term
 from tensorglm._fitting.starts import Known
-from tensorglm._formula.record import Design, DesignTerm
-from tensorglm._formula.terms import TensorTerm
+from tensorglm._likelihoods import Family
 from tensorglm._limits import MAX_PARAMETERS, require_memory
 from tensorglm._multilinear import expand
+from tensorglm._penalties import Penalty
 from tensorglm._results.results import TensorGLMResults
 from tensorglm._results.rows import likelihood_of
 from tensorglm._structures import Point, Structure, build_structure

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorglm._fitting.penalties import PENALTIES, Penalty
-from tensorglm._formula.terms import cp, tucker
+from tensorglm._design.terms import cp, tucker
 from tensorglm._model import TensorGLM, glm
+from tensorglm._penalties import PENALTIES, Penalty
 from tensorglm._results.results import TensorGLMResults
-from tensorglm._results.saving.detaching import detached
+from tensorglm._saving.detaching import detached
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, LimitError
 

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from tensorglm._assembly import Assembly
-from tensorglm._families import Family, resolve_family
-from tensorglm._families.binomial import Binomial
+from tensorglm._design.building import design_from_arrays, design_from_formula
+from tensorglm._design.design import Design
+from tensorglm._design.terms import TensorTerm, cp, tucker
 from tensorglm._fitting.procedure import Fit, Procedure, require_criterion
 from tensorglm._fitting.solver import Options
-from tensorglm._formula.design import design_from_arrays, design_from_formula
-from tensorglm._formula.record import Design
-from tensorglm._formula.terms import TensorTerm, cp, tucker
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.comparison import Fitted
+from tensorglm._likelihoods import Family, resolve_family
+from tensorglm._likelihoods.binomial import Binomial
 from tensorglm._results.assemble import assemble
 from tensorglm._results.record import Study
 from tensorglm._results.results import RankSelection, TensorGLMResults

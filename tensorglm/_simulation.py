@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._families import resolve_family
+from tensorglm._likelihoods import resolve_family
 from tensorglm._structures import build_structure
 from tensorglm._types import Array
 from tensorglm.errors import InputError

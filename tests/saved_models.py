@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import tensorglm as tg
-from tensorglm._results.saving.versions import VERSION
+from tensorglm._saving.versions import VERSION
 
 SAVED = Path(__file__).parent / "results" / "saved"
 RICH = (

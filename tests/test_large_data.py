@@ -10,7 +10,7 @@ import zarr
 from cluster import client, cluster, kill_a_worker  # noqa: F401
 from studies import assert_close, fit, simulate
 
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes.contractor import Contractor
 
 DATA = simulate(150, (6, 5, 4), family="poisson", signal=0.25)
 DATA["age"][3] = np.nan

@@ -7,7 +7,7 @@ from studies import fit, simulate
 
 import tensorglm as tg
 from tensorglm import _runtime
-from tensorglm._arrays import passes
+from tensorglm._arrays.passes import contractor as passes
 
 FORMULA = "y ~ age + tucker(img, 'auto', basis=dct(3), penalty=ridge())"
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from tensorglm._arrays.downsized import Downsized
 from tensorglm._arrays.prepare import prepare, working_shape
-from tensorglm._arrays.source import as_source
+from tensorglm._arrays.recognition import as_source
 from tensorglm._limits import require_memory
 from tensorglm._runtime import Settings, running
 

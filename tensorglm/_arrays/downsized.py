@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.base import Source
-from tensorglm._arrays.blocks import as_index, first_voxel
-from tensorglm._arrays.geometry import Geometry
-from tensorglm._arrays.grid import Grid
-from tensorglm._arrays.memory import MemoryCohort
+from tensorglm._arrays.bases.geometry import Geometry
+from tensorglm._arrays.cohorts.blocks import as_index, first_voxel
+from tensorglm._arrays.cohorts.memory import MemoryCohort
+from tensorglm._arrays.cohorts.source import Source
+from tensorglm._arrays.io.grid import Grid
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.base import Source
-from tensorglm._arrays.cohort import Cohort
+from tensorglm._arrays.bases.geometry import Geometry, same_matrix
+from tensorglm._arrays.bases.matrices import principal_matrices
+from tensorglm._arrays.bases.plan import Plan, plan_basis
+from tensorglm._arrays.bases.projection import Matrices, project, projected_shape
+from tensorglm._arrays.cohorts.cohort import Cohort
+from tensorglm._arrays.cohorts.memory import MemoryCohort
+from tensorglm._arrays.cohorts.source import Source
 from tensorglm._arrays.downsized import DownsizedSource
-from tensorglm._arrays.geometry import Geometry, same_matrix
-from tensorglm._arrays.masks import read_mask
-from tensorglm._arrays.matrices import principal_matrices
-from tensorglm._arrays.memory import MemoryCohort
-from tensorglm._arrays.plan import Plan, plan_basis
-from tensorglm._arrays.project import Matrices, project, projected_shape
+from tensorglm._arrays.io.masks import read_mask
 from tensorglm._arrays.reading import read
 from tensorglm._limits import require_memory
 from tensorglm._runtime import running

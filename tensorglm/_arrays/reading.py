@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.base import Source
-from tensorglm._arrays.blocks import BlockCohort
-from tensorglm._arrays.cohort import Cohort
-from tensorglm._arrays.columns import ColumnSource, ReadFailure
-from tensorglm._arrays.memory import MemoryCohort
-from tensorglm._arrays.project import Matrices, ProjectedCohort, project, projected_shape
+from tensorglm._arrays.bases.projection import Matrices, ProjectedCohort, project, projected_shape
+from tensorglm._arrays.cohorts.blocks import BlockCohort
+from tensorglm._arrays.cohorts.cohort import Cohort
+from tensorglm._arrays.cohorts.columns import ColumnSource, ReadFailure
+from tensorglm._arrays.cohorts.memory import MemoryCohort
+from tensorglm._arrays.cohorts.source import Source
 from tensorglm._limits import available_memory, require_memory
 from tensorglm._runtime import progress_bar, running
 from tensorglm._types import Array

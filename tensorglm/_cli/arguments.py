@@ -6,7 +6,7 @@ from typing import Any
 from statsmodels.genmod.families import links
 from statsmodels.stats.multitest import multitest_alias
 
-from tensorglm._families.registry import FAMILY_NAMES
+from tensorglm._likelihoods.registry import FAMILY_NAMES
 from tensorglm._version import __version__
 
 LINKS = {

@@ -15,9 +15,9 @@ from tensorglm._cli.arguments import LINKS
 from tensorglm._cli.messages import tell
 from tensorglm._cli.output import as_csv, file_stems, folder, staging
 from tensorglm._cli.study import Study, prepare
-from tensorglm._families.registry import FAMILY_NAMES
-from tensorglm._formula.columns import listing
-from tensorglm._results.maps import read_background, require_threshold
+from tensorglm._likelihoods.registry import FAMILY_NAMES
+from tensorglm._reporting.maps import read_background, require_threshold
+from tensorglm._tables.columns import listing
 
 _FILES = ("summary.txt", "coefficients.csv", "terms.csv", "report.html", "model.tgm")
 _MAPS = {"coef": "coef", "se": "bse", "z": "tvalues", "p": "pvalues"}

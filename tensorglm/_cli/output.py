@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from tensorglm._files import replacing
-from tensorglm._results.rendering import spreadsheet_safe
+from tensorglm._reporting.rendering import spreadsheet_safe
 from tensorglm.errors import InputError
 
 _LONGEST_STEM = 48

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from tensorglm._cli.messages import missing_flags
-from tensorglm._formula.columns import listing, quote
-from tensorglm._formula.tables import MissingFilesError, StrayTextError, image_paths, read_table
+from tensorglm._tables.columns import listing, quote
+from tensorglm._tables.reading import MissingFilesError, StrayTextError, image_paths, read_table
 from tensorglm.errors import InputError, TensorGLMError
 
 T = TypeVar("T")

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from tensorglm._arrays.cohort import Cohort
-from tensorglm._arrays.passes import Contractor
-from tensorglm._families import Likelihood
-from tensorglm._fitting.penalties import Penalty
+from tensorglm._arrays.cohorts.cohort import Cohort
+from tensorglm._arrays.passes.contractor import Contractor
+from tensorglm._likelihoods import Likelihood
+from tensorglm._penalties import Penalty
 from tensorglm._structures import Chart, Point, Structure
 from tensorglm._types import Array
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from tensorglm._fitting.criteria import Criterion, make_criterion
-from tensorglm._fitting.penalties import Penalty
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.search import best_fit, better, resume
 from tensorglm._fitting.selection import Selection, select
 from tensorglm._fitting.solver import Options, Solution
 from tensorglm._fitting.starts import Known, known_values
 from tensorglm._fitting.tuning import Path, tuned_fit, untuned
+from tensorglm._penalties import Penalty
 from tensorglm._structures import Structure
 from tensorglm._types import Array
 from tensorglm.errors import InputError, TuningWarning, _warn

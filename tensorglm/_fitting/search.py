@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from tensorglm._families.base import Normal
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import Options, Solution, descend
 from tensorglm._fitting.starts import (
@@ -17,6 +16,7 @@ from tensorglm._fitting.starts import (
 )
 from tensorglm._fitting.state import State
 from tensorglm._fitting.support import unsupported
+from tensorglm._likelihoods.base import Normal
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 

@@ -7,8 +7,8 @@ from numbers import Integral, Real
 from typing import Any
 
 from tensorglm._fitting.information import Information
+from tensorglm._fitting.newton_step import Stepper, block_step
 from tensorglm._fitting.problem import Problem
-from tensorglm._fitting.smooth_step import Stepper, block_step
 from tensorglm._fitting.sparse_step import sparse_step
 from tensorglm._fitting.state import State
 from tensorglm._runtime import progress_bar

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tensorglm._fitting.penalties import Penalty
 from tensorglm._fitting.state import State
+from tensorglm._penalties import Penalty
 from tensorglm._types import Array
 
 # The smooth step finishes the work once the zeros are right, so few sweeps are needed.

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tensorglm._families import Likelihood, resolve_family
+from tensorglm._fitting.newton_step import block_step
 from tensorglm._fitting.problem import Problem
-from tensorglm._fitting.smooth_step import block_step
 from tensorglm._fitting.solver import Options, descend
 from tensorglm._fitting.state import State
+from tensorglm._likelihoods import Likelihood, resolve_family
 from tensorglm._structures import Point, Structure
 from tensorglm._types import Array
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorglm._families import Working
 from tensorglm._fitting.linalg import gram
 from tensorglm._fitting.problem import Problem
+from tensorglm._likelihoods import Working
 from tensorglm._structures import Chart, Point, slices
 from tensorglm._types import Array
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import optimize
 
 from tensorglm._fitting.criteria import Criterion
-from tensorglm._fitting.penalties import Penalty
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.search import best_fit, better
 from tensorglm._fitting.solver import Options, Solution, descend
 from tensorglm._fitting.starts import covariates_only
 from tensorglm._fitting.state import State
 from tensorglm._fitting.units import Divisors, divisors, in_standard_units
+from tensorglm._penalties import Penalty
 from tensorglm._runtime import progress_bar, without_bars
 from tensorglm._types import Array
 from tensorglm.errors import InputError

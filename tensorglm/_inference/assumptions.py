@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._families import Family
 from tensorglm._fitting.linalg import gram
 from tensorglm._fitting.solver import Solution
+from tensorglm._likelihoods import Family
 from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._fitting.linalg import gram
 from tensorglm._fitting.problem import Problem
 from tensorglm._inference.estimate import Estimate

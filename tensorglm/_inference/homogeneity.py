@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from tensorglm._arrays.joined import JoinedCohort
-from tensorglm._arrays.passes import Contractor
-from tensorglm._families import Likelihood
+from tensorglm._arrays.cohorts.joined import JoinedCohort
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._fitting.problem import Covariates, Problem
 from tensorglm._fitting.search import best_fit, better, resume, without_noise
 from tensorglm._fitting.solver import Options, Solution
@@ -19,6 +18,7 @@ from tensorglm._inference.comparison import Fitted
 from tensorglm._inference.likelihood_ratio import BOOTSTRAP, REFIT_TOL, overdispersion, written_out
 from tensorglm._inference.outcome import TestResult, chi2_or_f
 from tensorglm._inference.resampling import refits, sequential_test
+from tensorglm._likelihoods import Likelihood
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._fitting.problem import Problem, Term
 from tensorglm._fitting.starts import Known, known_values
 from tensorglm._fitting.state import State

@@ -73,7 +73,7 @@ class TestResult:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the null distribution and the observed statistic; returns the matplotlib axes."""
-        from tensorglm._plots import plot_null_distribution
+        from tensorglm._reporting.plots import plot_null_distribution
 
         if self.null_distribution is None:
             raise InvalidTestError(

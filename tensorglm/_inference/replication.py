@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from tensorglm._families import Likelihood
 from tensorglm._fitting.problem import Covariates, Problem
 from tensorglm._fitting.search import best_fit
 from tensorglm._fitting.solver import Options
@@ -14,6 +13,7 @@ from tensorglm._inference.estimate import estimate_from
 from tensorglm._inference.likelihood_ratio import overdispersion
 from tensorglm._inference.outcome import TestResult, reference
 from tensorglm._inference.wald import t_test
+from tensorglm._likelihoods import Likelihood
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 

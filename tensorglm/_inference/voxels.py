@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from tensorglm._arrays.geometry import Geometry
+from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._inference.estimate import Spread, standard_errors
 from tensorglm._runtime import progress_bar, thread_map
 from tensorglm._structures import Point, Structure

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.geometry import Geometry
-from tensorglm._fitting.penalties import Penalty
+from tensorglm._arrays.bases.geometry import Geometry
+from tensorglm._design.design import Design
 from tensorglm._fitting.problem import Covariates, Problem
 from tensorglm._fitting.procedure import Fit
 from tensorglm._fitting.search import best_fit
 from tensorglm._fitting.solver import Options
 from tensorglm._fitting.support import unsupported
-from tensorglm._formula.record import Design
 from tensorglm._inference.comparison import Fitted
 from tensorglm._inference.estimate import estimate_from
+from tensorglm._penalties import Penalty
 from tensorglm._results.diagnostics import notes_about, warnings_about
 from tensorglm._results.record import Description, Record, Statistics, TermRecord
 from tensorglm.errors import _warn

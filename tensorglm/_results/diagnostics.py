@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tensorglm._families.base import Normal
 from tensorglm._fitting.procedure import Fit
 from tensorglm._fitting.search import times_best
 from tensorglm._fitting.solver import Solution
@@ -12,6 +11,7 @@ from tensorglm._inference.assumptions import EXACT
 from tensorglm._inference.comparison import Fitted
 from tensorglm._inference.estimate import Estimate
 from tensorglm._inference.likelihood_ratio import overdispersion
+from tensorglm._likelihoods.base import Normal
 from tensorglm.errors import (
     ConvergenceWarning,
     IdentifiabilityWarning,

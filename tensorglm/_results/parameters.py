@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorglm._families import Likelihood
 from tensorglm._inference.bootstrap import bootstrap_values
 from tensorglm._inference.derivatives import Derivatives
 from tensorglm._inference.estimate import Spread
 from tensorglm._inference.outcome import interval, require_level, two_sided
 from tensorglm._inference.resampling import require_resampling
+from tensorglm._likelihoods import Likelihood
 from tensorglm._results.record import Record, Study
 from tensorglm._runtime import Settings, running
 from tensorglm._structures import Anchors

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from tensorglm._families import Family
 from tensorglm._inference.outcome import interval
+from tensorglm._likelihoods import Family
 
 
 class PredictionResults:

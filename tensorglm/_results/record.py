@@ -3,16 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from tensorglm._arrays.geometry import Geometry
-from tensorglm._families import Family
-from tensorglm._fitting.penalties import Penalty
+from tensorglm._arrays.bases.geometry import Geometry
+from tensorglm._design.design import Design
+from tensorglm._design.recipe import Recipe
 from tensorglm._fitting.selection import Selection
 from tensorglm._fitting.tuning import Path
-from tensorglm._formula.recipe import Recipe
-from tensorglm._formula.record import Design
 from tensorglm._inference.comparison import Fitted
 from tensorglm._inference.estimate import Estimate
 from tensorglm._inference.outcome import TestResult
+from tensorglm._likelihoods import Family
+from tensorglm._penalties import Penalty
 from tensorglm._runtime import Settings
 from tensorglm._structures import Anchors
 

@@ -11,10 +11,10 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from tensorglm._inference.outcome import TestResult
-from tensorglm._results.methods import methods
-from tensorglm._results.report import write_report
+from tensorglm._reporting.methods import methods
+from tensorglm._reporting.report import write_report
+from tensorglm._reporting.summary import summarise
 from tensorglm._results.studies import Studies
-from tensorglm._results.summary import summarise
 from tensorglm._results.table import TestTable, tabulate
 from tensorglm._results.term import TermResults
 from tensorglm._results.term_output import draw_ranks
@@ -96,7 +96,7 @@ class TensorGLMResults(Studies):
 
         Returns the matplotlib figure.
         """
-        from tensorglm._plots import plot_residuals
+        from tensorglm._reporting.plots import plot_residuals
 
         observed = self._study("A plot of residuals").design.endog
         residuals = self.resid_deviance.to_numpy() / np.sqrt(self.scale or 1.0)
@@ -105,7 +105,7 @@ class TensorGLMResults(Studies):
 
     def plot_convergence(self, ax: Any = None) -> Any:
         """Draw the objective at each step of the best start; returns the matplotlib axes."""
-        from tensorglm._plots import plot_convergence
+        from tensorglm._reporting.plots import plot_convergence
 
         return plot_convergence(np.array(self.fit_history["objective"]), self.converged, ax)
 
@@ -115,7 +115,7 @@ class TensorGLMResults(Studies):
         The file holds no pickle and no subject's data. The terms' default tests are run first
         and stored, so that a loaded result summarises, predicts, plots and replicates.
         """
-        from tensorglm._results import saving
+        from tensorglm import _saving as saving
 
         with self._running():
             for term in self._record.terms:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorglm._families import Family, Likelihood
-from tensorglm._formula.record import Design
+from tensorglm._design.design import Design
+from tensorglm._likelihoods import Family, Likelihood
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 

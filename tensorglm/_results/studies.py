@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._arrays.prepare import conform
-from tensorglm._families import family_key
-from tensorglm._formula.record import Design
+from tensorglm._design.design import Design
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.homogeneity import homogeneity_test
 from tensorglm._inference.outcome import TestResult
 from tensorglm._inference.replication import Replication
 from tensorglm._inference.resampling import require_resampling
+from tensorglm._likelihoods import family_key
 from tensorglm._results.hypotheses import Hypotheses
 from tensorglm._results.prediction import PredictionResults
 from tensorglm._results.rows import cluster_argument, likelihood_of, with_groups

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
-from tensorglm._fitting.penalties import Penalty
 from tensorglm._fitting.selection import Selection
 from tensorglm._inference import wald
 from tensorglm._inference.bootstrap import bootstrap_values
@@ -16,6 +15,7 @@ from tensorglm._inference.comparison import rank_doubt
 from tensorglm._inference.outcome import TestResult, interval, two_sided
 from tensorglm._inference.resampling import require_resampling
 from tensorglm._inference.voxels import Voxels
+from tensorglm._penalties import Penalty
 from tensorglm._results.hypotheses import Hypotheses
 from tensorglm._results.table import announced
 from tensorglm._results.term_output import TermOutput

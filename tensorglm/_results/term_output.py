@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from tensorglm._results import maps
-from tensorglm._results.profiles import draw_profiles
-from tensorglm._results.rendering import Grid, html_table
+from tensorglm._reporting import maps
+from tensorglm._reporting.profiles import draw_profiles
+from tensorglm._reporting.rendering import Grid, html_table
 from tensorglm.errors import InputError
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class TermOutput:
 
     def plot_path(self, ax: Any = None) -> Any:
         """Draw a tuned penalty's criterion against `alpha`; returns the matplotlib axes."""
-        from tensorglm._plots import plot_path
+        from tensorglm._reporting.plots import plot_path
 
         name, path = self._whole.name, self._whole._term.path
         if path is None:
@@ -127,7 +127,7 @@ class TermOutput:
 
 
 def draw_ranks(table: pd.DataFrame, title: str, ax: Any) -> Any:
-    from tensorglm._plots import plot_ranks
+    from tensorglm._reporting.plots import plot_ranks
 
     criterion = next(c for c in table if c not in ("ranks", "df", "deviance", "converged"))
     names = [

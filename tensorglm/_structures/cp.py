@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._multilinear import leading_vectors, peak_signs, project, unfold, unit_columns
 from tensorglm._structures.anchors import given_anchors, unusable_anchors
 from tensorglm._structures.base import Anchors, Chart, Point, Structure, pack

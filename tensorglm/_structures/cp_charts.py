@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._multilinear import unit_columns
 from tensorglm._structures.base import Chart, Point, Structure, slices
 from tensorglm._types import Array

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._structures.base import Chart, Point, Structure
 from tensorglm._types import Array
 

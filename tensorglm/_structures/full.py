@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._multilinear import expand
 from tensorglm._structures.base import Anchors, Chart, Point, Structure, pack
 from tensorglm._types import Array, Shape

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._multilinear import (
     contract,
     expand,

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._multilinear import (
     complement,
     contract,

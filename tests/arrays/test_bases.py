@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorglm._arrays import reading
-from tensorglm._arrays.bases import dct, fourier, mirror, pca, wavelet
+from tensorglm._arrays.bases.basis import dct, fourier, mirror, pca, wavelet
+from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.downsize import downsize
-from tensorglm._arrays.geometry import Geometry
 from tensorglm._arrays.prepare import conform, prepare, working_shape
-from tensorglm._arrays.source import as_source
+from tensorglm._arrays.recognition import as_source
 from tensorglm.errors import InputError, ModelFileError
 
 X = np.random.default_rng(0).normal(size=(20, 8, 7, 6))

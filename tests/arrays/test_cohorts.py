@@ -10,10 +10,10 @@ import pytest
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorglm._arrays import memory, stores
-from tensorglm._arrays.memory import MemoryCohort
+from tensorglm._arrays.cohorts import memory, stores
+from tensorglm._arrays.cohorts.memory import MemoryCohort
 from tensorglm._arrays.prepare import prepare
-from tensorglm._arrays.source import as_source
+from tensorglm._arrays.recognition import as_source
 from tensorglm._runtime import Settings, running
 
 X = np.random.default_rng(0).normal(size=(53, 6, 5)).astype(np.float32)

@@ -9,11 +9,12 @@ import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorglm._arrays import formats, volumes
-from tensorglm._arrays.bases import dct, pca, wavelet
+from tensorglm._arrays.bases.basis import dct, pca, wavelet
+from tensorglm._arrays.cohorts import volumes
 from tensorglm._arrays.downsize import downsize
+from tensorglm._arrays.io import formats
 from tensorglm._arrays.prepare import conform, prepare, working_shape
-from tensorglm._arrays.source import as_source
+from tensorglm._arrays.recognition import as_source
 from tensorglm.errors import InputError
 
 X = np.random.default_rng(0).integers(0, 200, size=(6, 15, 14, 13)).astype(np.int16)

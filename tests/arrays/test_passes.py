@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from studies import assert_close, flat, kron
 
-from tensorglm._arrays import compiled
-from tensorglm._arrays.passes import Contractor
+from tensorglm._arrays.passes import compiled
+from tensorglm._arrays.passes.contractor import Contractor
 
 shapes = st.lists(st.sampled_from([1, 2, 3, 4, 5, 9, 17, 23]), min_size=2, max_size=4).filter(
     lambda shape: np.prod(shape) < 6000

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from tensorglm import _limits
 from tensorglm._arrays.prepare import conform, prepare
-from tensorglm._arrays.source import as_source, is_array_column
+from tensorglm._arrays.recognition import as_source, is_array_column
 from tensorglm.errors import DataWarning, InputError, LimitError
 
 X = np.random.default_rng(0).integers(0, 9, size=(7, 4, 3)).astype(float)

@@ -8,9 +8,9 @@ import pytest
 from cluster import client, cluster, kill_a_worker  # noqa: F401
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorglm._arrays.bases import dct, pca
+from tensorglm._arrays.bases.basis import dct, pca
 from tensorglm._arrays.prepare import prepare
-from tensorglm._arrays.source import as_source
+from tensorglm._arrays.recognition import as_source
 from tensorglm.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("client")

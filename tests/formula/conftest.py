@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tensorglm._formula.design import design_from_formula
+from tensorglm._design.building import design_from_formula
 
 
 @pytest.fixture

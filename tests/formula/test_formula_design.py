@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorglm._formula.columns import StrayTextError
-from tensorglm._formula.design import formula_columns
+from tensorglm._design.building import formula_columns
+from tensorglm._tables.columns import StrayTextError
 from tensorglm.errors import DataWarning, FormulaError, InputError
 
 

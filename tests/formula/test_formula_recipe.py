@@ -5,7 +5,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorglm._formula.recipe import Recipe
+from tensorglm._design.recipe import Recipe
 from tensorglm.errors import FormulaError, InputError, ModelFileError
 
 

@@ -4,7 +4,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from tensorglm._formula.tables import MissingFilesError, StrayTextError, image_paths, read_table
+from tensorglm._tables.reading import MissingFilesError, StrayTextError, image_paths, read_table
 from tensorglm.errors import DataWarning, InputError
 
 

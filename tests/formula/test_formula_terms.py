@@ -5,9 +5,9 @@ import patsy
 import pytest
 from numpy.testing import assert_array_equal
 
-from tensorglm._fitting.penalties import Penalty
-from tensorglm._formula.design import design_from_arrays
-from tensorglm._formula.terms import cp, tucker
+from tensorglm._design.building import design_from_arrays
+from tensorglm._design.terms import cp, tucker
+from tensorglm._penalties import Penalty
 from tensorglm.errors import FormulaError, InputError
 
 X = np.zeros((40, 3, 2))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tensorglm as tg
-from tensorglm._results.profiles import profiles
+from tensorglm._reporting.profiles import profiles
 
 
 @pytest.fixture(autouse=True)

@@ -16,8 +16,8 @@ from saved_models import SAVED, answers, fit_rich, members_of, visitors
 
 import tensorglm as tg
 from tensorglm._files import replacing
-from tensorglm._fitting.penalties import PENALTIES
-from tensorglm._results.saving import archive, versions, writing
+from tensorglm._penalties import PENALTIES
+from tensorglm._saving import archive, versions, writing
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorglm.TensorGLMWarning")
 

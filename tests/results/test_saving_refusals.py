@@ -12,7 +12,7 @@ import pytest
 from saved_models import SAVED, members_of, rewritten
 
 import tensorglm as tg
-from tensorglm._results.saving import archive, loading, reading, versions
+from tensorglm._saving import archive, loading, reading, versions
 
 GOOD = SAVED / "format1.tgm"
 MANIFEST = json.loads(members_of(GOOD)["manifest.json"])

@@ -1,0 +1,1 @@
+"""Changes of basis, and the link between the original grid and the working one."""

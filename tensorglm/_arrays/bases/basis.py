@@ -1,0 +1,222 @@
+"""Bases: fixed or learned matrices that shrink each mode of an array before the fit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tensorglm._arrays.bases.matrices import (
+    cosine_matrix,
+    fourier_matrix,
+    mirror_matrix,
+    wavelet_matrix,
+)
+from tensorglm._types import Array
+from tensorglm.errors import InputError
+
+Sizes = int | Sequence[int | None]
+
+
+@dataclass(frozen=True, repr=False)
+class Basis:
+    """A recipe for one matrix per mode, made by `wavelet`, `dct`, `fourier`, `pca` or `mirror`.
+
+    The fit sees each array multiplied by the matrices, and the coefficients are mapped back by
+    the same matrices. Give it as `basis=`, alone or in a list with one entry per mode.
+
+    Examples
+    --------
+    >>> import tensorglm as tg
+    >>> basis = tg.wavelet("haar", 2)
+    >>> basis
+    wavelet('haar', 2)
+    >>> basis.matrix(8).round(2)[:, 0] + 0
+    array([0.5, 0.5, 0.5, 0.5, 0. , 0. , 0. , 0. ])
+    """
+
+    label: str
+    sizes: int | tuple[int | None, ...] | None = None
+    # From (p, q) to a matrix. None for a basis that is learned from the cohort.
+    build: Callable[[int, int], Array] | None = field(default=None, compare=False)
+    # The one mode that the basis acts on, if it names one.
+    mode: int | None = None
+
+    def __repr__(self) -> str:
+        return self.label
+
+    def matrix(self, length: int) -> Array:
+        """The (length, q) matrix of a fixed one-mode basis."""
+        from tensorglm._arrays.bases.plan import plan_basis
+
+        if self.build is None:
+            raise InputError(f"{self!r} is learned from a cohort, so it has no matrix of its own.")
+        one_mode = self if self.mode is None else mirror(0)
+        matrix = plan_basis([one_mode], (length,), "the mode").matrices()[0]
+        return np.eye(length) if matrix is None else matrix
+
+
+def wavelet(name: str, shape: Sizes) -> Basis:
+    """Smooth each mode down to the given size with a wavelet's scaling functions.
+
+    Parameters
+    ----------
+    name : str
+        A discrete wavelet of PyWavelets, such as "haar" (local averages) or "db2" (Daubechies'
+        D4). Wavelets longer than Haar's wrap round the edges.
+    shape : int or sequence of int
+        The reduced length of every mode, or one for each; None leaves a mode as it is. Any
+        length up to the mode's own will do, not only a power of two.
+
+    Returns
+    -------
+    Basis
+        Orthonormal, and able to represent a constant exactly.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorglm as tg
+    >>> tg.downsize(np.ones((3, 121, 145)), tg.wavelet("db2", (12, 14))).shape
+    (3, 12, 14)
+    """
+    import pywt
+
+    if not isinstance(name, str) or name.lower() not in pywt.wavelist(kind="discrete"):
+        raise InputError(
+            f"{name!r} is not the name of a discrete wavelet. Write wavelet('haar', shape), or "
+            "use 'db2' (Daubechies' D4), 'sym4' or another of pywt.wavelist(kind='discrete')."
+        )
+    sizes = _sizes(shape, "wavelet")
+    return Basis(f"wavelet({name!r}, {sizes})", sizes, partial(wavelet_matrix, name.lower()))
+
+
+def dct(shape: Sizes) -> Basis:
+    """Keep each mode's lowest frequencies of the discrete cosine transform (type II).
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        The number of cosines for every mode, or one for each; None leaves a mode as it is.
+
+    Returns
+    -------
+    Basis
+        Orthonormal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorglm as tg
+    >>> tg.downsize(np.ones((3, 20, 30)), [None, tg.dct(5)]).shape
+    (3, 20, 5)
+    """
+    return _named("dct", shape, cosine_matrix)
+
+
+def fourier(shape: Sizes) -> Basis:
+    """Keep each mode's lowest frequencies, for modes that are periodic.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        The number of functions for every mode, or one for each; None leaves a mode as it is.
+        They are the constant, then a cosine and a sine of each frequency, so an odd number
+        favours no phase.
+
+    Returns
+    -------
+    Basis
+        Real and orthonormal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorglm as tg
+    >>> tg.downsize(np.ones((3, 24, 7)), tg.fourier((5, None))).shape
+    (3, 5, 7)
+    """
+    return _named("fourier", shape, fourier_matrix)
+
+
+def pca(shape: Sizes) -> Basis:
+    """Keep each mode's leading principal components, learned from the centred cohort.
+
+    The response plays no part. In a list beside fixed bases, the components are learned after
+    those have been applied.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        The number of components for every mode, or one for each; None leaves a mode as it is.
+
+    Returns
+    -------
+    Basis
+        Orthonormal, with each component's largest entry positive.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorglm as tg
+    >>> x = np.random.default_rng(0).normal(size=(30, 8, 9))
+    >>> tg.downsize(x, tg.pca((2, 3))).shape
+    (30, 2, 3)
+    """
+    return _named("pca", shape, None)
+
+
+def mirror(mode: int) -> Basis:
+    """Make the coefficients symmetric about the middle of one mode, as left and right.
+
+    Parameters
+    ----------
+    mode : int
+        The mode to fold in half, counted from 0 within one subject's array. The plane of
+        symmetry is the middle of the array, whatever its affine.
+
+    Returns
+    -------
+    Basis
+        Orthonormal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorglm as tg
+    >>> tg.downsize(np.ones((3, 9, 4)), tg.mirror(0)).shape
+    (3, 5, 4)
+    """
+    if not _is_integer(mode):
+        raise InputError(f"mirror({mode!r}) needs the number of one mode, such as mirror(0).")
+    return Basis(f"mirror({mode})", build=_folded, mode=int(mode))
+
+
+BASES: dict[str, Callable[..., Basis]] = {
+    function.__name__: function for function in (wavelet, dct, fourier, pca, mirror)
+}
+
+
+def _folded(p: int, q: int) -> Array:
+    return mirror_matrix(p)
+
+
+def _named(name: str, shape: Sizes, build: Callable[[int, int], Array] | None) -> Basis:
+    sizes = _sizes(shape, name)
+    return Basis(f"{name}({sizes})", sizes, build)
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def _sizes(shape: Any, name: str) -> int | tuple[int | None, ...]:
+    several = isinstance(shape, list | tuple) or np.ndim(shape) == 1
+    sizes = list(shape) if several else [shape]
+    if not sizes or not all((several and q is None) or (_is_integer(q) and q > 0) for q in sizes):
+        raise InputError(
+            f"{name} was given the shape {shape!r}. It must be a positive integer, or one for "
+            "each mode, such as (12, 14, 12)."
+        )
+    return tuple(None if q is None else int(q) for q in sizes) if several else int(shape)

@@ -1,0 +1,83 @@
+"""Multiplying arrays by one matrix along each mode, without widening them whole."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tensorglm._arrays.cohorts.cohort import Cohort, Kernel
+from tensorglm._multilinear import contract
+from tensorglm._types import Array, Shape
+
+Matrices = Sequence[Array | None]
+
+# This many float64 values stay in the cache between being widened and being multiplied.
+_PIECE = 2**16
+
+
+def projected_shape(shape: Shape, matrices: Matrices) -> Shape:
+    return tuple(p if m is None else m.shape[1] for p, m in zip(shape, matrices, strict=True))
+
+
+def multiply(batch: Array, matrices: Matrices) -> Array:
+    """(m, *p) to (m, *q) in float64, for matrices of shape (p, q). None leaves a mode alone."""
+    batch = np.ascontiguousarray(batch, float)
+    for axis in range(len(matrices), 0, -1):
+        if (matrix := matrices[axis - 1]) is not None:
+            batch = contract(batch, matrix, axis)
+    return batch
+
+
+def project(block: Array, matrices: Matrices) -> Array:
+    """`multiply`, a cache-sized piece at a time."""
+    reduced = np.empty((len(block), *projected_shape(block.shape[1:], matrices)))
+    step = _PIECE // math.prod(block.shape[1:])
+    if step or block.ndim == 2:
+        step = max(step, 1)
+        for start in range(0, len(block), step):
+            reduced[start : start + step] = multiply(block[start : start + step], matrices)
+        return reduced
+    for subject, out in zip(block, reduced, strict=True):
+        if subject.flags.f_contiguous:
+            out[...] = _project_large(subject.T, matrices[::-1]).T
+        else:
+            out[...] = _project_large(np.ascontiguousarray(subject), matrices)
+    return reduced
+
+
+def _project_large(subject: Array, matrices: Matrices) -> Array:
+    first, rest = matrices[0], matrices[1:]
+    slices = np.zeros((len(subject), *projected_shape(subject.shape[1:], rest)))
+    # Brain images have empty margins, and lesion maps are mostly empty.
+    used = np.flatnonzero(subject.reshape(len(subject), -1).view(np.uint8).max(axis=1))
+    step = max(1, _PIECE // subject[0].size)
+    if len(used):
+        for start in range(used[0], used[-1] + 1, step):
+            slices[start : start + step] = multiply(subject[start : start + step], rest)
+    return slices if first is None else np.tensordot(first, slices, (0, 0))
+
+
+class ProjectedCohort(Cohort):
+    """A cohort that is reduced again on every pass, because the result is too large to hold."""
+
+    def __init__(self, cohort: Cohort, matrices: Matrices) -> None:
+        self.shape = projected_shape(cohort.shape, matrices)
+        self.remote = cohort.remote
+        self._cohort = cohort
+        self._matrices = matrices
+
+    def __len__(self) -> int:
+        return len(self._cohort)
+
+    def take(self, rows: Array) -> "ProjectedCohort":
+        return ProjectedCohort(self._cohort.take(rows), self._matrices)
+
+    def map(self, kernel: Kernel, *columns: Array) -> Array:
+        return self._cohort.map(_after_projection(kernel, self._matrices), *columns)
+
+    def sum(self, kernel: Kernel, *columns: Array) -> Array:
+        return self._cohort.sum(_after_projection(kernel, self._matrices), *columns)
+
+
+def _after_projection(kernel: Kernel, matrices: Matrices) -> Kernel:
+    return lambda block, *columns: kernel(project(block, matrices), *columns)

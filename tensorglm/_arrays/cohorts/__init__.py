@@ -1,0 +1,1 @@
+"""Where the subjects' arrays live, and who runs a function on each block of them."""

@@ -1,0 +1,94 @@
+"""A cohort in an ndarray or a memory map."""
+
+import mmap
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from tensorglm._arrays.cohorts.blocks import (
+    BLOCK_BYTES,
+    WIDE_BLOCK_BYTES,
+    Block,
+    BlockCohort,
+    Rows,
+    T,
+    as_slice,
+    cut_in_order,
+    sealed,
+)
+from tensorglm._arrays.cohorts.cohort import Kernel
+from tensorglm._types import Array
+
+# Up to this size, one copy costs less than gathering and masking on every pass.
+_SMALL_BYTES = 2**24
+_WIDE_SUBJECTS = 64
+_LARGE_MAP_BYTES = 2**28
+
+
+class MemoryCohort(BlockCohort):
+    """The subjects `array[rows]`, zero where `mask` is False. A large array is never copied."""
+
+    def __init__(self, array: Array, rows: Array | None = None, mask: Array | None = None) -> None:
+        array = np.asarray(array)
+        everyone = np.arange(len(array))
+        chosen = everyone if rows is None else everyone[rows]
+        super().__init__(array.shape[1:], array.dtype, chosen, mask)
+        span = slice(None) if rows is None else as_slice(chosen)
+        n_bytes = len(chosen) * self.subject_bytes
+        self._views = isinstance(span, slice) and mask is None
+        if self._views or n_bytes <= _SMALL_BYTES:
+            array = sealed(array[span], mask)
+            self.rows, self.mask, self._views = np.arange(len(array)), None, True
+        self.array = array
+        self._single = self._views and n_bytes <= BLOCK_BYTES
+
+    def take(self, rows: Array) -> "MemoryCohort":
+        return MemoryCohort(self.array, self.rows[rows if len(rows) else slice(0)], self.mask)
+
+    def masked(self, mask: Array | None) -> "MemoryCohort":
+        return self if mask is None else MemoryCohort(self.array, self.rows, mask)
+
+    def map(self, kernel: Kernel, *columns: Array) -> Array:
+        return kernel(self.array, *columns) if self._single else super().map(kernel, *columns)
+
+    def sum(self, kernel: Kernel, *columns: Array) -> Array:
+        return kernel(self.array, *columns) if self._single else super().sum(kernel, *columns)
+
+    def _cut(self, wide: bool) -> list[Block]:
+        size = BLOCK_BYTES // self.subject_bytes
+        if wide:
+            affordable = _WIDE_SUBJECTS if self._views else WIDE_BLOCK_BYTES // self.subject_bytes
+            size = max(size, min(_WIDE_SUBJECTS, affordable))
+        return cut_in_order(self.rows, size)
+
+    def _read(self, rows: Rows) -> Array:
+        return self.array[rows]
+
+    def _copied_bytes(self, plan: list[Block]) -> int:
+        return 0 if self._views else super()._copied_bytes(plan)
+
+    def _results(
+        self,
+        job: Callable[..., T],
+        columns: Sequence[Array],
+        plan: list[Block],
+        result_bytes: int = 0,
+    ) -> Iterator[T]:
+        for result in super()._results(job, columns, plan, result_bytes):
+            release_pages(self.array)
+            yield result
+
+
+def release_pages(array: Any) -> None:
+    """Let go of a large memory map's pages, which would otherwise count as our own memory.
+
+    They stay in the system's cache. A copy-on-write map is left alone: it would lose its changes.
+    """
+    if array.nbytes < _LARGE_MAP_BYTES or not hasattr(mmap, "MADV_DONTNEED"):
+        return
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    shared = isinstance(array, np.memmap) and array.mode in ("r", "r+", "w+")
+    if shared and isinstance(array.base, mmap.mmap):
+        array.base.madvise(mmap.MADV_DONTNEED)

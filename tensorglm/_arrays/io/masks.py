@@ -1,0 +1,40 @@
+"""A `mask=` argument: which voxels are used."""
+
+from typing import Any
+
+import numpy as np
+
+from tensorglm._arrays.io.formats import open_scan, reason
+from tensorglm._arrays.io.grid import Grid
+from tensorglm._types import Array
+from tensorglm.errors import InputError
+
+
+def read_mask(mask: Any, grid: Grid, name: str) -> Array | None:
+    """An array, image or path as booleans on `grid`; None if every voxel is used."""
+    if mask is None:
+        return None
+    what = f"The mask of {name!r}"
+    try:
+        scan = open_scan(mask)
+        difference = scan.grid.difference(grid)
+        values = None if difference else scan.read().reshape(grid.shape)
+    except Exception as error:  # each format's library has errors of its own
+        raise InputError(
+            f"{what}, {mask!r:.200}, {reason(error)}. Give an array, an image or a path."
+        ) from None
+    if values is None:
+        raise InputError(
+            f"{what} {difference}. It must lie on the same grid as one subject's array; "
+            "resample it to that grid."
+        )
+    used = (values != 0) & ~np.isnan(values)
+    if not used.any():
+        raise InputError(f"{what} is empty. It must be True, or 1, at the voxels to use.")
+    low, high = values[used].min(), values[used].max()
+    if low != high:
+        raise InputError(
+            f"{what} has values from {low:g} to {high:g} besides 0, and a mask must be binary. "
+            "Say which voxels to use, as in values > 0.5."
+        )
+    return None if used.all() else np.ascontiguousarray(used)

@@ -1,0 +1,1 @@
+"""Every product of the subjects' arrays with anything."""

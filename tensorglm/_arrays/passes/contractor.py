@@ -1,0 +1,218 @@
+"""The passes over X: every product of the subjects' arrays with anything is made here."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+from math import prod
+
+import numpy as np
+
+from tensorglm._arrays.cohorts.cohort import Cohort
+from tensorglm._arrays.cohorts.memory import MemoryCohort
+from tensorglm._arrays.passes import compiled
+from tensorglm._limits import require_memory
+from tensorglm._multilinear import contract, expand, project, to_front
+from tensorglm._types import Array, Shape
+
+# A widened piece of this size stays in the cache between the two products that read it. Smaller
+# ones make calls so short that threads spend their time waiting for Python's lock.
+_PIECE_VALUES = 2**19
+
+
+@dataclass(frozen=True)
+class Contractor:
+    """A cohort, optionally seen through a square matrix on each mode.
+
+    The matrices are applied to the factors and to the small results, never to X.
+    """
+
+    cohort: Cohort
+    matrices: tuple[Array, ...] | None = None
+
+    @classmethod
+    def of(cls, batch: Array) -> "Contractor":
+        return cls(MemoryCohort(batch))
+
+    @property
+    def shape(self) -> Shape:
+        return self.cohort.shape
+
+    def take(self, rows: Array) -> "Contractor":
+        return replace(self, cohort=self.cohort.take(rows))
+
+    def tucker(
+        self,
+        factors: Sequence[Array],
+        rights: Sequence[Array],
+        lefts: Sequence[Array] | None = None,
+    ) -> Array:
+        """Each subject contracted with all the factors, and with all but one, side by side.
+
+        A row holds the prod R projections and then, for each mode d, lefts[d]' P rights[d], where
+        P is the contraction with the other factors, unfolded along d.
+        """
+        lefts = self.matrices if lefts is None else self._through(lefts)
+        kernel = partial(_tucker, factors=self._through(factors), rights=rights, lefts=lefts)
+        return self.cohort.map(kernel)
+
+    def cp(self, factors: Sequence[Array], lefts: Sequence[Array] | None = None) -> Array:
+        """As `tucker`, for matching columns only: R projections, then for each mode an R x q block.
+
+        `lefts[d]` is (R, p_d, q), one matrix for each column. By default q is p_d.
+        """
+        lefts = self.matrices if lefts is None else self._through(lefts)
+        return self.cohort.map(partial(_cp, factors=self._through(factors), lefts=lefts))
+
+    def flat(self) -> Array:
+        """The arrays themselves as an (n, voxels) design."""
+        require_memory(
+            24.0 * len(self.cohort) * prod(self.shape),
+            "A design with one column for each voxel",
+            "Use a basis, or low ranks in place of ranks='full'.",
+        )
+        return self.cohort.map(partial(_flat, matrices=self.matrices))
+
+    def inner(self, coefficients: Array) -> Array:
+        """<B, X_i> for each subject."""
+        if self.matrices is not None:
+            coefficients = expand(coefficients, self.matrices)
+        return self.cohort.map(partial(_inner, vector=coefficients.ravel()))
+
+    def weighted_sums(self, weights: Array) -> Array:
+        """sum_i weights[i, j] X_i for each column j, as (m, *shape)."""
+        sums = self.cohort.sum(_weighted_sums, weights).reshape(-1, *self.shape)
+        return sums if self.matrices is None else project(sums, self.matrices)
+
+    def squared_distances(self, centre: Array) -> Array:
+        """Each subject's sum of squares about `centre`, without the matrices."""
+        return self.cohort.map(partial(_squared_distances, centre=centre))
+
+    def symmetric_modes(self) -> tuple[int, int] | None:
+        """Two modes that can be exchanged in every subject's array, as in a connectome."""
+        modes = [mode for mode, length in enumerate(self.shape) if length > 1]
+        pairs = [(a, b) for a, b in combinations(modes, 2) if self.shape[a] == self.shape[b]]
+        # The first subject rules out nearly every cohort, without a pass.
+        for cohort in (self.cohort.take(np.arange(1)), self.cohort) if pairs else ():
+            mix = Contractor(cohort).weighted_sums(np.sin(1.0 + np.arange(len(cohort)))[:, None])[0]
+            size = 1e-6 * np.ptp(mix)
+            pairs = [pair for pair in pairs if np.abs(mix - mix.swapaxes(*pair)).max() <= size]
+            if not pairs:
+                return None
+        return pairs[0] if pairs and size else None
+
+    def _through(self, factors: Sequence[Array]) -> list[Array]:
+        if self.matrices is None:
+            return [np.ascontiguousarray(factor) for factor in factors]
+        return [m @ factor for m, factor in zip(self.matrices, factors, strict=True)]
+
+
+def _pieces(block: Array) -> Iterator[tuple[slice, Array]]:
+    """The block as contiguous float64, a few subjects at a time if that takes a copy."""
+    ready = block.dtype == np.float64 and block.flags.c_contiguous and block.flags.aligned
+    step = len(block) if ready else _PIECE_VALUES // prod(block.shape[1:])
+    for start in range(0, len(block), max(1, step)):
+        rows = slice(start, start + max(1, step))
+        yield rows, np.require(block[rows], np.float64, ["C", "A"])
+
+
+def _shrink_twice(block: Array, factors: Sequence[Array]) -> tuple[int, Array, int, Array]:
+    """The only two products with X itself; every partial contraction follows from one of them.
+
+    They run along the last two long modes, where BLAS streams through memory in order.
+    """
+    modes = sorted(range(len(factors)), key=lambda d: (min(len(factors[d]), 8), d))
+    first, second = sorted(modes[-2:])
+    results = []
+    for mode in (first, second):
+        shape = list(block.shape)
+        shape[mode + 1] = factors[mode].shape[1]
+        results.append(np.empty(shape))
+    for rows, piece in _pieces(block):
+        contract(piece, factors[first], first + 1, out=results[0][rows])
+        contract(piece, factors[second], second + 1, out=results[1][rows])
+    return first, results[0], second, results[1]
+
+
+def _tucker(
+    block: Array, factors: Sequence[Array], rights: Sequence[Array], lefts: Sequence[Array] | None
+) -> Array:
+    if compiled.kernel is None:
+        return _tucker_by_blas(block, factors, rights, lefts)
+    ranks, widths = (m and tuple(matrix.shape[1] for matrix in m) for m in (factors, lefts))
+    program = compiled.program(block.shape[1:], ranks, widths)
+    work, results = program.workspace(factors, rights, lefts), np.empty((len(block), program.width))
+    for rows, piece in _pieces(block):
+        program.run(piece, work, results[rows])
+    return results
+
+
+def _tucker_by_blas(
+    block: Array, factors: Sequence[Array], rights: Sequence[Array], lefts: Sequence[Array] | None
+) -> Array:
+    count = len(block)
+    first, without_first, second, without_second = _shrink_twice(block, factors)
+    parts = []
+    for mode, right in enumerate(rights):
+        done, kept = (second, without_second) if mode == first else (first, without_first)
+        kept = project(kept, factors, skip=(mode, done))
+        part = contract(to_front(kept, mode + 1, 1).reshape(count, -1, len(right)), right, 2)
+        parts.append(part if lefts is None else _from_left(part, lefts[mode]))
+    parts.insert(0, contract(kept, factors[-1], len(factors)))
+    return np.concatenate([part.reshape(count, -1) for part in parts], axis=1)
+
+
+def _from_left(batch: Array, matrix: Array) -> Array:
+    """matrix' times each (p, R) slice, as one product: many thin ones are far slower."""
+    rows = batch.transpose(0, 2, 1).reshape(-1, len(matrix))
+    return np.dot(rows, matrix).reshape(len(batch), batch.shape[2], -1).transpose(0, 2, 1)
+
+
+def _cp(block: Array, factors: Sequence[Array], lefts: Sequence[Array] | None) -> Array:
+    first, without_first, second, without_second = _shrink_twice(block, factors)
+    # With the component first, each further contraction is one matrix-vector product for each.
+    by_component = {
+        done: np.ascontiguousarray(to_front(kept, done + 1))
+        for done, kept in ((first, without_first), (second, without_second))
+    }
+    parts = []
+    for mode in range(len(factors)):
+        done = second if mode == first else first
+        kept, modes = by_component[done], [d for d in range(len(factors)) if d != done]
+        for other in reversed([d for d in modes if d != mode]):
+            vectors, length = factors[other].T.copy(), len(factors[other])
+            if other > mode:
+                kept = kept.reshape(len(vectors), -1, length) @ vectors[:, :, None]
+            else:
+                stacked = kept.reshape(len(vectors), -1, length, len(factors[mode]))
+                kept = vectors[:, None, None] @ stacked
+        kept = kept.reshape(-1, len(block), len(factors[mode]))
+        parts.append(kept if lefts is None else kept @ lefts[mode])
+    parts.insert(0, kept @ factors[-1].T[:, :, None])
+    return np.concatenate([part.transpose(1, 0, 2).reshape(len(block), -1) for part in parts], 1)
+
+
+def _flat(block: Array, matrices: Sequence[Array] | None) -> Array:
+    wide = np.array(block, dtype=np.float64, order="C")
+    return (wide if matrices is None else project(wide, matrices)).reshape(len(block), -1)
+
+
+def _inner(block: Array, vector: Array) -> Array:
+    return np.concatenate([np.dot(p.reshape(len(p), -1), vector) for _, p in _pieces(block)])
+
+
+def _weighted_sums(block: Array, weights: Array) -> Array:
+    flat, weights = block.reshape(len(block), -1), np.ascontiguousarray(weights.T)
+    if flat.dtype == np.float64 and flat.flags.c_contiguous:
+        return np.dot(weights, flat)
+    sums = np.empty((len(weights), flat.shape[1]))
+    step = max(1, _PIECE_VALUES // len(flat))
+    for start in range(0, flat.shape[1], step):
+        voxels = slice(start, start + step)
+        sums[:, voxels] = np.dot(weights, flat[:, voxels].astype(np.float64))
+    return sums
+
+
+def _squared_distances(block: Array, centre: Array) -> Array:
+    gaps = ((piece - centre).reshape(len(piece), -1) for _, piece in _pieces(block))
+    return np.concatenate([np.einsum("nv,nv->n", gap, gap) for gap in gaps])

@@ -1,0 +1,125 @@
+"""Recognise what the user gave as a term's arrays."""
+
+import itertools
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tensorglm._arrays.cohorts.columns import ColumnSource, is_absent
+from tensorglm._arrays.cohorts.source import Source
+from tensorglm._arrays.cohorts.stores import ArraySource, is_dask
+from tensorglm._arrays.cohorts.volumes import from_one_file
+from tensorglm._arrays.downsized import Downsized, DownsizedSource
+from tensorglm._arrays.io.formats import SUFFIXES, is_image, is_path
+from tensorglm._arrays.io.grid import check_shape, is_real
+from tensorglm._limits import require_memory
+from tensorglm._types import Array
+from tensorglm.errors import InputError
+
+__all__ = ["Source", "as_source", "is_array_column"]
+
+
+def as_source(x: Any, name: str) -> Source:
+    """Wrap a cohort of any supported kind, without reading its files."""
+    if isinstance(x, Source):
+        return x
+    if isinstance(x, Downsized):
+        return DownsizedSource(x, name)
+    if is_path(x) or is_image(x):
+        return from_one_file(x, name)
+    if hasattr(x, "toarray"):
+        raise InputError(f"{name!r} is a sparse matrix; pass {name}.toarray().")
+    if hasattr(x, "dims") and hasattr(x, "coords"):  # xarray: keep a Dask array lazy
+        x = x.data
+    if hasattr(x, "columns") and hasattr(x, "to_numpy"):
+        x = _frame_values(x, name)
+    elif hasattr(x, "to_numpy") and hasattr(x, "to_list"):
+        x = _series_values(x)
+    if is_dask(x) and np.isnan(x.shape).any():
+        x = x.copy().compute_chunk_sizes()
+    if isinstance(x, np.ma.MaskedArray):
+        x = _filled(x, name)
+    if isinstance(x, np.ndarray) and x.dtype.kind in "OUT" and x.ndim == 1:
+        x = x.tolist()
+    elif isinstance(x, np.ndarray) and x.dtype == object:
+        x = _as_floats(x, name)
+    if isinstance(getattr(x, "dtype", None), np.dtype) and hasattr(x, "shape"):
+        return ArraySource(np.asarray(x) if isinstance(x, np.ndarray) else x, name)
+    if isinstance(x, Iterable) and not isinstance(x, Mapping | set | frozenset | bytes):
+        if hasattr(x, "__array__") and len(getattr(x, "shape", ())) > 1:
+            return ArraySource(np.asarray(x), name)
+        entries = list(x)
+        if isinstance(_first_present(entries), int | float | np.number):
+            check_shape((), name)
+        return ColumnSource(entries, name)
+    raise InputError(
+        f"{name!r} is of type {type(x).__name__}. A tensor term needs an array with the subjects "
+        "on axis 0, or a column or list with one array or one path for each subject."
+    )
+
+
+def is_array_column(values: Any) -> bool:
+    """Whether a column's entries are arrays, images or the paths of array files."""
+    if isinstance(values, Source | Downsized) or is_image(values):
+        return True
+    if len(getattr(values, "shape", ())) > 1:
+        return True
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and is_real(dtype):
+        return False
+    entry = _first_present(values) if _is_sequence(values) else values
+    if is_path(entry):
+        return os.fspath(entry).strip().lower().endswith(SUFFIXES)
+    return is_image(entry) or isinstance(entry, list | tuple) or bool(getattr(entry, "shape", ()))
+
+
+def _is_sequence(values: Any) -> bool:
+    return isinstance(values, Iterable) and not isinstance(values, str)
+
+
+def _first_present(entries: Iterable[Any]) -> Any:
+    return next(itertools.filterfalse(is_absent, entries), None)
+
+
+def _series_values(series: Any) -> Any:
+    # polars hands over a column of fixed-size arrays as one array, with NaN for its nulls.
+    if type(series.dtype).__name__ == "Array":
+        return series.to_numpy()
+    return series.to_list()
+
+
+def _frame_values(frame: Any, name: str) -> Array:
+    values = np.asarray(frame.to_numpy())
+    return values if is_real(values.dtype) else _as_floats(values, name)
+
+
+def _as_floats(values: Array, name: str) -> Array:
+    numbers = np.empty(values.shape)
+    for index, value in np.ndenumerate(values):
+        if is_absent(value):
+            numbers[index] = np.nan
+        elif isinstance(value, int | float | np.integer | np.floating | np.bool_):
+            numbers[index] = value
+        else:
+            raise InputError(
+                f"{name!r} holds {value!r:.80} at {index}, and must hold only numbers. Leave out "
+                "columns of labels; give paths or arrays as a single column."
+            )
+    return numbers
+
+
+def _filled(array: Any, name: str) -> Array:
+    """A masked array with NaN in its masked entries, which are then treated as any NaN is."""
+    if not np.ma.is_masked(array) or not is_real(array.dtype):
+        return np.asarray(array.data)
+    dtype = np.result_type(array.dtype, np.float32)
+    require_memory(
+        array.size * dtype.itemsize,
+        f"Filling the masked array {name!r}",
+        f"Pass {name}.data, and the voxels to use as mask=.",
+    )
+    filled = array.data.astype(dtype)
+    np.copyto(filled, np.nan, where=array.mask)
+    return np.asarray(filled)

@@ -1,0 +1,99 @@
+"""The numbers that a model is fitted to, or predicts from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tensorglm._arrays.recognition import Source
+from tensorglm._design.rows import Inputs
+from tensorglm._design.terms import TensorTerm
+from tensorglm._tables.columns import as_column
+from tensorglm._tables.data import length
+from tensorglm._types import Array
+from tensorglm.errors import InputError
+
+if TYPE_CHECKING:
+    from tensorglm._design.recipe import Recipe
+
+
+@dataclass(frozen=True, eq=False)
+class DesignTerm:
+    """One coefficient array, which acts on `source` times `multiplier` (n,), if there is one.
+
+    `spec` is None for new data, where a term's options are not evaluated again.
+    """
+
+    name: str
+    spec: TensorTerm | None
+    source: Source
+    multiplier: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A study's n kept rows as arrays.
+
+    Attributes
+    ----------
+    endog : ndarray of shape (n,)
+        The response, as a proportion where there are `trials`. NaN if it was not read.
+    event : str or None
+        The level of the response that counts as 1.
+    exog : ndarray of shape (n, q)
+        The covariates. `exog_terms` maps each term of the formula to its columns.
+    offset : ndarray of shape (n,)
+        The offset plus the logarithm of the exposure.
+    index, rows
+        The labels and positions of the kept rows, among the `n_total` of `full_index`.
+    dropped : dict
+        The number of rows left out, each counted under its first cause.
+    """
+
+    endog: Array
+    trials: Array | None
+    endog_name: str
+    event: str | None
+    exog: Array
+    exog_names: list[str]
+    exog_terms: dict[str, list[int]]
+    terms: list[DesignTerm]
+    offset: Array
+    freq_weights: Array
+    var_weights: Array
+    index: pd.Index
+    rows: Array
+    n_total: int
+    full_index: pd.Index
+    dropped: dict[str, int]
+    formula: str | None
+    recipe: "Recipe"
+    _inputs: Inputs = field(repr=False)
+    _rebuild: Callable[[Inputs], "Design"] = field(repr=False)
+
+    def column(self, name_or_array: Any) -> Array:
+        """A further column, such as clusters, on the kept rows, with None or NaN where missing."""
+        given = name_or_array
+        if isinstance(given, pd.Series):
+            cut = given.index.equals(self.index) or not self._inputs.data.labelled
+        else:
+            cut = not isinstance(given, str)
+        if cut and length(given) == len(self.rows):
+            column = as_column(given, "The column")
+        else:
+            column = self._inputs.data.argument(given, "The column").take(self.rows)
+        if column.values.ndim > 1:
+            raise InputError(f"The column has shape {column.values.shape}. Give one value per row.")
+        if not column.missing.any():
+            return column.values
+        # Large integer identifiers would merge as floats.
+        values = column.values if column.values.dtype == float else column.values.astype(object)
+        values[column.missing] = np.nan if values.dtype == float else None
+        return values
+
+    def without(self, bad: Array, cause: str) -> "Design":
+        """The design as it would be had the rows flagged in `bad` (n,) been missing."""
+        bad = np.asarray(bad, dtype=bool)
+        return self._rebuild(self._inputs.withdraw(self.rows[bad], cause)) if bad.any() else self

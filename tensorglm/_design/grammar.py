@@ -1,0 +1,250 @@
+"""Everything that relies on formulaic: its grammar, transforms, contrasts and rule for rank."""
+
+import functools
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
+from formulaic.transforms import TRANSFORMS as _FORMULAIC_TRANSFORMS
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+from tensorglm._design.expressions import QUOTED, Expression
+from tensorglm._types import Array
+from tensorglm.errors import FormulaError
+
+MAX_FORMULA_LENGTH = 100_000
+MAX_TERMS = 20_000
+MAX_INTERACTION = 8
+
+Term = tuple[Expression, ...]
+# The factors of one group of columns, each with whether it gives up a column to the intercept.
+Product = tuple[tuple[Expression, bool], ...]
+
+# formulaic counts brackets inside quotes too, so a level such as "(0, 5]" has to be disguised.
+_HIDE_BRACKETS = {ord(bracket): 0xF8F0 + i for i, bracket in enumerate("()[]{}")}
+_SHOW_BRACKETS = {hidden: shown for shown, hidden in _HIDE_BRACKETS.items()}
+_PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
+
+
+@dataclass(frozen=True)
+class Categories:
+    """What ``C(...)`` returns: values that are categories whatever their type."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Sequence[Any] | None = None
+
+
+def _categories(data: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
+    return Categories(data, contrasts, None if levels is None else list(levels))
+
+
+_BORROWED = (
+    "I bs cc center contr cr cs exp exp2 log log10 log2 np poly scale standardize "
+    "Diff Helmert Poly Sum Treatment"
+)
+TRANSFORMS: dict[str, Any] = {
+    **{name: _FORMULAIC_TRANSFORMS[name] for name in _BORROWED.split()},
+    "C": _categories,
+    "abs": abs,
+    "sqrt": np.sqrt,
+}
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """A formula's two sides. The intercept is the term with no factors."""
+
+    response: Term
+    terms: tuple[Term, ...]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A token of a formula: where it stands, and its factor unless it is an operator or number."""
+
+    text: str
+    start: int
+    stop: int
+    factor: Expression | None
+
+
+@functools.lru_cache(maxsize=256)
+def pieces(formula: str) -> tuple[Piece, ...]:
+    """Split a formula, without running or expanding any of it."""
+    if len(formula) > MAX_FORMULA_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(formula):,} characters, and the limit is "
+            f"{MAX_FORMULA_LENGTH:,}. Pass so many covariates as a matrix."
+        )
+    try:
+        masked = QUOTED.sub(lambda quoted: quoted[0].translate(_HIDE_BRACKETS), formula)
+        return tuple(_piece(token) for token in tokenize(masked))
+    except (FormulaicError, RecursionError) as error:
+        raise _unreadable(formula, error) from None
+
+
+def _piece(token: Token) -> Piece:
+    text, factor = token.token.translate(_SHOW_BRACKETS), None
+    if token.kind is Token.Kind.PYTHON:
+        factor = Expression.read(text)
+    elif token.kind is Token.Kind.NAME:
+        factor = Expression(text, bare=True)
+    elif token.kind is Token.Kind.OPERATOR and text == "in":
+        text = "%in%"
+    return Piece(text, token.source_start or 0, (token.source_end or 0) + 1, factor)
+
+
+def factors(formula: str) -> list[Expression]:
+    """Every factor that is written in a formula, in order."""
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f'A formula is text, such as "y ~ age + tucker(img, ranks=2)", not a '
+            f"{type(formula).__name__}."
+        )
+    return list(dict.fromkeys(piece.factor for piece in pieces(formula) if piece.factor))
+
+
+@functools.lru_cache(maxsize=256)
+def parse(formula: str, others: tuple[str, ...] = ()) -> Parsed:
+    """Expand a formula into terms, with `others` as the columns that a dot stands for."""
+    # formulaic sees only stand-ins: it garbles backticks, and runs some calls while parsing.
+    dotted = [Expression(name, bare=True) for name in others]
+    aliases = {factor: f"v{i}" for i, factor in enumerate({*factors(formula), *dotted})}
+    dot = f"({' + '.join(aliases[factor] for factor in dotted) or '1 - 1'})"
+    text = " ".join(
+        aliases[piece.factor] if piece.factor else dot if piece.text == "." else piece.text
+        for piece in pieces(formula)
+    )
+    try:
+        if _count_terms(_PARSER.get_ast(text)) > MAX_TERMS:
+            raise ValueError(f"it expands to more than {MAX_TERMS:,} terms")
+        sides: Any = Formula(text, _parser=_PARSER)
+    except (FormulaicError, RecursionError, SyntaxError, TypeError, ValueError) as error:
+        raise _unreadable(formula, error) from None
+    if not len(getattr(sides, "lhs", ())):
+        raise FormulaError(f'The formula {formula!r} has no response. Write it as "y ~ ...".')
+    originals = {alias: factor for factor, alias in aliases.items()}
+
+    def restore(side: Any) -> Iterator[Term]:
+        for term in side:
+            names = [factor.expr for factor in term.factors if factor.expr != "1"]
+            if not all(name in originals for name in names):
+                raise FormulaError(
+                    f"The formula {formula!r} multiplies a term by a number. Write arithmetic "
+                    "inside I(...), as in I(2 * age)."
+                )
+            if len(names) > MAX_INTERACTION:
+                raise FormulaError(
+                    f"The formula has an interaction of {len(names)} variables, and the limit "
+                    f"is {MAX_INTERACTION}. Leave out the highest interactions."
+                )
+            yield tuple(originals[name] for name in names)
+
+    response = list(restore(sides.lhs))
+    left = text.partition("~")[0].split()
+    if any(len(term) != 1 for term in response) or {"-", "*", "/", "**", "^"} & set(left):
+        raise FormulaError(
+            f"The left side of {formula!r} must be one response, or successes + failures. "
+            "Write arithmetic inside I(...), as in I(after - before)."
+        )
+    return Parsed(tuple(term[0] for term in response), tuple(restore(sides.rhs)))
+
+
+def _count_terms(node: Any) -> float:
+    """A bound on the work of expanding a formula, which can be exponential in its length."""
+    total, pending = 0.0, [node]
+    while pending:
+        node = pending.pop()
+        symbol = node.operator.symbol if hasattr(node, "operator") else None
+        if symbol is None:
+            total += 1
+        elif symbol in ("**", "^"):
+            if not str(node.args[1]).isdigit() or not 0 < int(str(node.args[1])) <= 64:
+                raise ValueError("a power of terms must be a small positive integer")
+            total += min(_count_terms(node.args[0]), MAX_TERMS + 1) ** int(str(node.args[1]))
+        elif symbol == ":":
+            total += math.prod(map(_count_terms, node.args))
+        elif symbol == "*":
+            total += math.prod(_count_terms(side) + 1 for side in node.args) - 1
+        else:
+            pending.extend(node.args)
+    return total
+
+
+def _unreadable(formula: str, error: Exception) -> FormulaError:
+    reason = str(error).partition("\n")[0].rstrip(".")
+    if "operator between" in reason:
+        reason = "an operator is missing between two terms"
+    return FormulaError(
+        f'Cannot read the formula {formula[:300]!r}: {reason}. A formula looks like "y ~ age + '
+        'tucker(img, ranks=2)", with backticks round names that have spaces or signs in them.'
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def full_rank_products(
+    terms: tuple[Term, ...], spanning: frozenset[Expression]
+) -> tuple[tuple[Product, ...], ...]:
+    """Code each term so that none repeats an earlier one.
+
+    `spanning` holds the factors whose columns sum to a constant. The answer depends on nothing
+    else, so formulaic works it out once, on two made-up rows.
+    """
+    used = list(dict.fromkeys(factor for term in terms for factor in term))
+    if spanning.isdisjoint(used):
+        return tuple((tuple((factor, False) for factor in term),) for term in terms)
+    aliases = {factor: f"v{i}" for i, factor in enumerate(used)}
+    rows = pd.DataFrame(
+        {
+            alias: pd.Categorical([0, 1]) if factor in spanning else [0.0, 1.0]
+            for factor, alias in aliases.items()
+        }
+    )
+    written = [":".join(aliases[factor] for factor in term) or "1" for term in terms]
+    formula: Any = Formula(written, _ordering="none")
+    return tuple(
+        tuple(
+            tuple((used[int(part.factor.expr[1:])], part.reduced) for part in scoped.factors)
+            for scoped in term.scoped_terms
+        )
+        for term in formula.get_model_matrix(rows, output="numpy").model_spec.structure
+    )
+
+
+def contrast_columns(
+    contrasts: Any, levels: list[Hashable], *, reduced: bool
+) -> tuple[list[str], Array]:
+    """The suffixes of a categorical factor's columns, and their values at each level."""
+    if contrasts is None or len(levels) == 1:
+        first, mark = (1, "T.") if reduced else (0, "")
+        return [f"[{mark}{level}]" for level in levels[first:]], np.eye(len(levels))[:, first:]
+    if callable(contrasts):
+        contrasts = contrasts()
+    elif not isinstance(contrasts, Contrasts):
+        contrasts = CustomContrasts(contrasts)
+    matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
+    pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
+    names = [pattern.format(name="", field=field) for field in matrix.columns]
+    return names, matrix.to_numpy(dtype=float)
+
+
+def unwrap(value: Any) -> tuple[Any, list[str] | None, bool]:
+    """A transform's values, its columns' names, and whether those columns sum to a constant."""
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    names = getattr(metadata, "column_names", None)
+    if metadata is not None:
+        value = value.__wrapped__
+    if isinstance(value, dict):
+        names = [key for key in value if not str(key).startswith("__")]
+        value = np.column_stack([value[key] for key in names])
+    spans = bool(getattr(metadata, "spans_intercept", False))
+    return value, [str(name) for name in names] if names else None, spans

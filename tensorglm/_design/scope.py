@@ -1,0 +1,247 @@
+"""Decide what each name in a formula means: a column, something of the caller's, or our own."""
+
+import ast
+import builtins
+import copy
+import difflib
+import types
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tensorglm._arrays.bases.basis import BASES
+from tensorglm._design import grammar, safety
+from tensorglm._design.expressions import Expression, quoted_name, tensor_kind
+from tensorglm._design.factors import Factor
+from tensorglm._design.terms import TensorTerm, cp, describe_shape, tucker
+from tensorglm._penalties import PENALTIES
+from tensorglm._tables.data import Data, length
+from tensorglm.errors import FormulaError, TensorGLMError
+
+_OPTIONS = ("basis", "penalty", "mask", "name")
+
+
+@dataclass(frozen=True)
+class StatedTensor:
+    """A tensor term of a model: its options, and how to find its array in new data."""
+
+    spec: TensorTerm
+    name: str
+    key: str
+    array: Factor | None
+
+
+@dataclass
+class Scope:
+    """The data and the caller's names, which an untrusted formula does not see."""
+
+    data: Data
+    context: Mapping[str, Any]
+    trusted: bool
+    _arrays: dict[Expression, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.trusted:
+            self.context = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.data or name in self.context
+
+    def __getitem__(self, name: str) -> Any:
+        return self.data[name] if name in self.data else self.context[name]
+
+    def factor(self, expression: Expression) -> Factor:
+        """Sort an expression's names into per-row variables, constants and functions."""
+        if expression.bare:
+            return self._variable(expression.text)
+        if any(tensor_kind(node) for node in ast.walk(expression.tree)):
+            raise FormulaError(
+                f"{expression.text} uses a tensor term inside another expression. Add the term "
+                "to the formula by itself, or multiply it by a variable with ':'."
+            )
+        variables, constants = [], {}
+        for name in expression.names:
+            if self._is_per_row(name, expression):
+                variables.append(name)
+            elif name in self.data or (name in self.context and not self._is_ours(name)):
+                constants[name] = _snapshot(self[name])
+            elif name not in grammar.TRANSFORMS and not (self.trusted and hasattr(builtins, name)):
+                raise self._unknown(name)
+        functions = {}
+        for name in expression.functions:
+            if callable(self.context.get(name)) and not self._is_ours(name):
+                functions[name] = self.context[name]
+            elif name not in grammar.TRANSFORMS:
+                if not (self.trusted and hasattr(builtins, name)):
+                    hint = "Pass an offset as offset=." if name == "offset" else "Import it first."
+                    raise FormulaError(f"The function {name!r} in the formula is not known. {hint}")
+                functions[name] = getattr(builtins, name)
+        return Factor(expression, tuple(variables), constants, functions, self.trusted)
+
+    def _variable(self, name: str) -> Factor:
+        if name not in self:
+            raise self._unknown(name)
+        if length(self[name]) is None:
+            raise FormulaError(
+                f"{name!r} is a {type(self[name]).__name__}, not a column with one value per "
+                f"subject. {'' if name in self.data else self.data.suggest(name)}".strip()
+            )
+        return Factor.variable(name)
+
+    def _is_per_row(self, name: str, expression: Expression) -> bool:
+        if name in self.data and self.data.is_frame:
+            return True
+        if name not in self or name in _settings(expression):
+            return False
+        value = self[name]
+        if isinstance(value, pd.DataFrame) and length(value) == len(self.data.index):
+            raise FormulaError(
+                f"{expression.text} reaches into the table {name!r}. Pass that table as the data, "
+                "and name its columns directly."
+            )
+        if isinstance(value, pd.Series) and self.data.labelled and value.index.is_unique:
+            return len(value) == len(self.data.index) or self.data.index.isin(value.index).all()
+        return length(value) == len(self.data.index)
+
+    def _is_ours(self, name: str) -> bool:
+        """Whether the caller's `name` is a known transform, or patsy's version of one."""
+        value = self.context[name]
+        from_patsy = str(getattr(value, "__module__", "")).startswith(("patsy", "formulaic"))
+        return name in grammar.TRANSFORMS and (value is grammar.TRANSFORMS[name] or from_patsy)
+
+    def _unknown(self, name: str) -> FormulaError:
+        where = " or a variable in scope" if self.trusted else ""
+        return FormulaError(
+            f"{name!r} in the formula is not a column of the data{where}. {self.data.suggest(name)}"
+        )
+
+    def tensor(self, expression: Expression) -> StatedTensor:
+        """Evaluate a call of ``tucker`` or ``cp``."""
+        kind = expression.tensor_kind
+        rank = "ranks" if kind == "tucker" else "rank"
+        given = tensor_arguments(expression)
+        if "x" not in given:
+            raise FormulaError(f"{expression.text} names no array. Write {kind}(img, {rank}=2).")
+        array = given.pop("x")
+        x, factor = self._array(array)
+        options = {key: self._option(value) for key, value in given.items() if key != "**"}
+        options.update(self._option(given["**"]) if "**" in given else {})
+        valid = [rank, *_OPTIONS]
+        for key in options:
+            if key not in valid:
+                close = difflib.get_close_matches(key, valid, n=1)
+                raise FormulaError(
+                    f"{kind}() has no option {key!r}, in {expression.text}{describe_shape(x)}. "
+                    + (f"Did you mean {close[0]!r}? " if close else "")
+                    + f"Its options are {', '.join(valid)}."
+                )
+        if rank not in options:
+            raise FormulaError(
+                f"{expression.text} needs {rank}={describe_shape(x)}. Add {rank}=2, say, or "
+                f'{rank}="auto".'
+            )
+        spec = (tucker if kind == "tucker" else cp)(x, **options)
+        return StatedTensor(spec, spec.name or array.text, array.text, factor)
+
+    def _array(self, array: Expression) -> tuple[Any, Factor | None]:
+        if array.bare:
+            if array.text not in self:
+                raise self._unknown(array.text)
+            return self[array.text], Factor.variable(array.text)
+        if isinstance(array.tree, ast.Constant) and array.tree.value in self.data.names:
+            raise FormulaError(
+                f"The array {array.text} is in quotes. Write a column's name bare, or in backticks."
+            )
+        names = [name for name in array.names if name in self and self[name] is not np]
+        if array not in self._arrays:
+            self._arrays[array] = self._run(array, {name: self[name] for name in names})
+        constants = {n: _snapshot(self[n]) for n in names if isinstance(self[n], int | float)}
+        # Only what is known to work subject by subject can be repeated on new data.
+        if safety.objection(array, constants) or array.functions or not set(names) - set(constants):
+            return self._arrays[array], None
+        variables = tuple(name for name in names if name not in constants)
+        return self._arrays[array], Factor(array, variables, constants, {}, self.trusted)
+
+    def _option(self, option: Expression) -> Any:
+        """Evaluate an option. A table's columns are out of sight, so none can hide ``ranks=r``."""
+        if isinstance(tree := option.tree, ast.Constant):
+            return tree.value
+        own = {**BASES, **PENALTIES}
+        values = {name: own[name] for name in option.names if name in own}
+        for name in option.names:
+            if name not in own and name in self.context:
+                values[name] = self.context[name]
+            elif name not in own and name in self.data and not self.data.is_frame:
+                values[name] = self.data[name]
+        return self._run(option, values)
+
+    def _run(self, expression: Expression, values: dict[str, Any]) -> Any:
+        own = {**BASES, **PENALTIES}
+        defaults = {"np": np, **dict.fromkeys(safety.PACKAGE_NAMES, types.SimpleNamespace(**own))}
+        fallback = vars(builtins) if self.trusted else {}
+        functions = {}
+        for name in expression.functions:
+            places: list[Mapping[str, Any]] = [own, self.context, fallback]
+            functions[name] = next((place[name] for place in places if name in place), None)
+        unknown = [
+            n for n in expression.names if not any(n in p for p in (values, defaults, fallback))
+        ]
+        if unknown := unknown + [name for name, found in functions.items() if found is None]:
+            raise FormulaError(
+                f"{unknown[0]!r} in a tensor term is not known. The bases are {', '.join(BASES)}; "
+                f'the penalties are {", ".join(PENALTIES)}; text, such as "auto", needs quotes.'
+            )
+        try:
+            return expression.run({**defaults, **values}, functions, {}, trusted=self.trusted)
+        except TensorGLMError:
+            raise
+        except Exception as error:
+            raise FormulaError(
+                f"Cannot compute {expression.text}: {type(error).__name__}: {error}"
+            ) from error
+
+
+def tensor_arguments(expression: Expression) -> dict[str, Expression]:
+    """The arguments of a call of ``tucker`` or ``cp`` by name, not evaluated."""
+    call: Any = expression.tree
+    positional = ["x", "ranks" if expression.tensor_kind == "tucker" else "rank"]
+    pairs = [*zip(positional, call.args, strict=False)]
+    pairs += [(keyword.arg or "**", keyword.value) for keyword in call.keywords]
+    if len(call.args) > 2 or len(dict(pairs)) < len(pairs):
+        raise FormulaError(
+            f"{expression.text} has too many arguments. Give the array, then the ranks once, as "
+            f"in ranks=(2, 3); {', '.join(_OPTIONS)} are given by name."
+        )
+    return {
+        key: Expression(name, bare=True) if (name := quoted_name(node)) else Expression.of(node)
+        for key, node in pairs
+    }
+
+
+def data_names(expression: Expression) -> tuple[str, ...]:
+    """The names in a factor that could be columns, which a tensor term's options cannot."""
+    if not expression.tensor_kind:
+        return expression.names
+    array = tensor_arguments(expression).get("x")
+    return array.names if array else ()
+
+
+def _settings(expression: Expression) -> set[str]:
+    """Names given as knots or levels, which are not per row even if there are n of them."""
+    return {
+        node.value.id
+        for node in ast.walk(expression.tree)
+        if isinstance(node, ast.keyword)
+        and node.arg in ("knots", "levels", "contrasts")
+        and isinstance(node.value, ast.Name)
+    }
+
+
+def _snapshot(value: Any) -> Any:
+    """A constant as it is now, so that changing it later does not change predictions."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return copy.copy(value) if isinstance(value, list | dict | set | np.ndarray) else value

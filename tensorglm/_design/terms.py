@@ -1,0 +1,153 @@
+"""The tensor terms of a model, as the user states them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from tensorglm._penalties import Penalty
+from tensorglm.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class TensorTerm:
+    """An array predictor and the structure of its coefficients.
+
+    Made by `tucker` and `cp`, which describe the attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorglm as tg
+    >>> term = tg.tucker(np.zeros((50, 8, 6)), ranks=2)
+    >>> isinstance(term, tg.TensorTerm), term.kind
+    (True, 'tucker')
+    """
+
+    kind: Literal["tucker", "cp"]
+    x: Any = field(repr=False)
+    ranks: int | tuple[int, ...] | str
+    basis: Any = None
+    penalty: Penalty | None = None
+    mask: Any = field(default=None, repr=False)
+    name: str | None = None
+
+
+def tucker(
+    x: Any,
+    ranks: int | Sequence[int] | str,
+    *,
+    basis: Any = None,
+    penalty: Penalty | None = None,
+    mask: Any = None,
+    name: str | None = None,
+) -> TensorTerm:
+    """An array predictor whose coefficients have a Tucker decomposition.
+
+    Parameters
+    ----------
+    x : array_like of shape (n, p_0, ..., p_{D-1}), or a column of arrays or paths
+        One array per subject, subjects first.
+    ranks : int, sequence of int, "full" or "auto"
+        One rank per mode, or one for all modes, capped at each mode's length. "full" leaves
+        the coefficients unrestricted and "auto" selects the ranks by BIC.
+    basis : basis or list, optional
+        Reduces each array before fitting. A list has one entry per mode.
+    penalty : Penalty, optional
+        Such as ``ridge(1.0)`` or ``lasso()``.
+    mask : array_like of bool, of shape (p_0, ..., p_{D-1}), optional
+        True at the voxels to use.
+    name : str, optional
+        The term's key in the results. In a formula it defaults to the variable's name.
+
+    Returns
+    -------
+    TensorTerm
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorglm as tg
+    >>> tg.tucker(np.zeros((50, 8, 6)), ranks=[2, 2], name="img").ranks
+    (2, 2)
+    """
+    checked: int | tuple[int, ...] | str
+    listed = ranks.tolist() if isinstance(ranks, np.ndarray) else ranks
+    if isinstance(listed, str) and listed in ("full", "auto"):
+        checked = listed
+    elif _is_rank(listed):
+        checked = int(listed)  # type: ignore[arg-type]
+    elif isinstance(listed, list | tuple | range) and listed and all(map(_is_rank, listed)):
+        checked = tuple(map(int, listed))
+    else:
+        raise InputError(
+            f"ranks={ranks!r} cannot be used{describe_shape(x)}. Give a positive integer, one "
+            'positive integer per mode, "full" or "auto".'
+        )
+    _check_options(penalty, name)
+    return TensorTerm("tucker", x, checked, basis, penalty, mask, name)
+
+
+def cp(
+    x: Any,
+    rank: int | str,
+    *,
+    basis: Any = None,
+    penalty: Penalty | None = None,
+    mask: Any = None,
+    name: str | None = None,
+) -> TensorTerm:
+    """An array predictor whose coefficients are a sum of outer products.
+
+    Parameters
+    ----------
+    x : array_like of shape (n, p_0, ..., p_{D-1}), or a column of arrays or paths
+        One array per subject, subjects first.
+    rank : int or "auto"
+        The number of outer products. "auto" selects it by BIC.
+    basis, penalty, mask, name : optional
+        As for `tucker`.
+
+    Returns
+    -------
+    TensorTerm
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorglm as tg
+    >>> tg.cp(np.zeros((50, 8, 6)), rank=3).ranks
+    3
+    """
+    if not (_is_rank(rank) or (isinstance(rank, str) and rank == "auto")):
+        raise InputError(
+            f"rank={rank!r} cannot be used{describe_shape(x)}. A CP term has one rank for all "
+            'modes: give a positive integer or "auto", or use tucker(...) for a rank per mode.'
+        )
+    _check_options(penalty, name)
+    checked = rank if isinstance(rank, str) else int(rank)
+    return TensorTerm("cp", x, checked, basis, penalty, mask, name)
+
+
+def describe_shape(x: Any) -> str:
+    """A remark on the shape of one subject's array, or nothing if that means reading a file."""
+    shape = tuple(getattr(x, "shape", ()))[1:]
+    if not shape and (isinstance(x, list | tuple) or hasattr(x, "iloc")):
+        shape = next((item.shape for item in x if isinstance(item, np.ndarray)), ())
+    return f" (each subject's array has shape {shape})" if shape else ""
+
+
+def _is_rank(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value > 0)
+
+
+def _check_options(penalty: Any, name: Any) -> None:
+    if penalty is not None and not isinstance(penalty, Penalty):
+        shown = getattr(penalty, "__name__", None) or repr(penalty)
+        raise InputError(
+            f"penalty={shown} is not a penalty. Call one, as in penalty=ridge(1.0), or "
+            "penalty=lasso() to have its strength tuned."
+        )
+    if name is not None and not (isinstance(name, str) and name):
+        raise InputError(f'name={name!r} cannot name a term. Give text, as in name="img".')

@@ -1,0 +1,92 @@
+"""SCAD and MCP: like the lasso near zero, and flat for large values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tensorglm._penalties.base import Penalty, require
+from tensorglm._types import Array
+
+
+@dataclass(frozen=True, repr=False)
+class Scad(Penalty):
+    a: float = 3.7
+    _name = "scad"
+    _levels_off = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self._name, "a", self.a, lambda a: a > 2, "greater than 2")
+
+    def _unit_value(self, t: Array, alpha: float) -> Array:
+        t = np.minimum(t, self.a * alpha)
+        return alpha * t - np.maximum(t - alpha, 0) ** 2 / (2 * (self.a - 1))
+
+    def _unit_slope(self, t: Array, alpha: float) -> Array:
+        return np.clip((self.a * alpha - t) / (self.a - 1), 0, alpha)
+
+    def _unit_bend(self, t: Array, alpha: float) -> Array:
+        return ((t > alpha) & (t < self.a * alpha)) / (1 - self.a)
+
+    def _unit_minimiser(self, z: float, h: float, alpha: float) -> float:
+        knee, bend = self.a * alpha, 1 / (self.a - 1)
+        soft = min(max(z - alpha / h, 0.0), alpha)
+        if h <= bend:
+            return self._best_of((soft, max(z, knee)), z, h, alpha)
+        if soft < alpha:
+            return soft
+        return z if z >= knee else (h * z - knee * bend) / (h - bend)
+
+
+@dataclass(frozen=True, repr=False)
+class Mcp(Penalty):
+    gamma: float = 3.0
+    _name = "mcp"
+    _levels_off = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self._name, "gamma", self.gamma, lambda g: g > 1, "greater than 1")
+
+    def _unit_value(self, t: Array, alpha: float) -> Array:
+        t = np.minimum(t, self.gamma * alpha)
+        return alpha * t - t * t / (2 * self.gamma)
+
+    def _unit_slope(self, t: Array, alpha: float) -> Array:
+        return np.maximum(alpha - t / self.gamma, 0)
+
+    def _unit_bend(self, t: Array, alpha: float) -> Array:
+        return (t < self.gamma * alpha) / -self.gamma
+
+    def _unit_minimiser(self, z: float, h: float, alpha: float) -> float:
+        if h * self.gamma <= 1:
+            return z if h * z * z > self.gamma * alpha * alpha else 0.0
+        return z if z >= self.gamma * alpha else max(h * z - alpha, 0.0) / (h - 1 / self.gamma)
+
+
+def scad(alpha: float | None = None, a: float = 3.7, *, on: str | None = None) -> Penalty:
+    """Fan and Li's smoothly clipped absolute deviation, flat beyond ``a * alpha``.
+
+    `a` must exceed 2. `alpha` and `on` are as in `ridge`.
+
+    Examples
+    --------
+    >>> import tensorglm as tg
+    >>> tg.scad(0.2)
+    scad(alpha=0.2, a=3.7)
+    """
+    return Scad(alpha, on, a=a)
+
+
+def mcp(alpha: float | None = None, gamma: float = 3, *, on: str | None = None) -> Penalty:
+    """Zhang's minimax concave penalty, flat beyond ``gamma * alpha``.
+
+    `gamma` must exceed 1. `alpha` and `on` are as in `ridge`.
+
+    Examples
+    --------
+    >>> import tensorglm as tg
+    >>> tg.mcp(0.2)
+    mcp(alpha=0.2, gamma=3)
+    """
+    return Mcp(alpha, on, gamma=gamma)

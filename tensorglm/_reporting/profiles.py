@@ -1,0 +1,85 @@
+"""A term's factors on the original grid, with their standard errors."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tensorglm._arrays.bases.geometry import Geometry
+from tensorglm._inference.estimate import Spread
+from tensorglm._inference.outcome import interval, require_level
+from tensorglm._types import Array
+from tensorglm.errors import InputError
+
+if TYPE_CHECKING:
+    from tensorglm._results.term import TermResults
+
+# In standard errors: far below any curvature, and far above rounding.
+_STEP = 1e-5
+# Components of nearly equal strength can turn into each other. Past this standard error of the
+# angle, in radians, two of them span the whole quarter turn and a band would mean nothing.
+_LOOSEST_TURN = np.pi / 8
+
+
+def draw_profiles(term: "TermResults", alpha: float) -> Any:
+    from tensorglm._reporting.plots import plot_profiles
+
+    require_level(alpha)
+    if term._structure.linear:
+        raise InputError(f"{term.name!r} has full ranks, so it has no factors. Use its plot().")
+    geometry = term._term.geometry
+    with term._result._running():
+        values, errors = profiles(term)
+    margins = [interval(0.0, sd, term._estimate.df_denom, alpha)[1] for sd in errors]
+    banded = np.concatenate([np.isfinite(sd).any(axis=0) for sd in errors])
+    remark = f"with pointwise {100 * (1 - alpha):g}% bands"
+    if not banded.any():
+        remark = (
+            f"(no bands: {'no standard errors' if term._estimate.withheld else 'not determined'})"
+        )
+    elif not banded.all():
+        remark += " (dashed: not determined)"
+    positions = [_positions(geometry, mode) for mode in range(len(values))]
+    return plot_profiles(positions, values, margins, f"{term.name}: factors {remark}")
+
+
+def profiles(term: "TermResults") -> tuple[list[Array], list[Array]]:
+    """For each mode, the (p, R) profiles and their standard errors, NaN where there are none."""
+    matrices, factors = term._term.geometry.matrices, term.factors
+    values = [f if m is None else m @ f for m, f in zip(matrices, factors, strict=True)]
+    spread = term._estimate.term_spread(term._index)
+    if spread is None:
+        return values, [np.full(profile.shape, np.nan) for profile in values]
+    errors = []
+    roots, nulls = _changes(term, spread.root), _changes(term, spread.null)
+    for matrix, factor, root, null in zip(matrices, factors, roots, nulls, strict=True):
+        turns = np.sqrt(np.square(factor.T @ root).sum(axis=0)).max(axis=0)
+        loose = (turns > _LOOSEST_TURN) | (np.square(root).sum(axis=(0, 1)) > 1)
+        if matrix is not None:
+            root, null = matrix @ root, matrix @ null
+        errors.append(np.where(loose, np.nan, Spread(root, null).sd))
+    return values, errors
+
+
+def _changes(term: "TermResults", rows: Array) -> list[Array]:
+    """For each mode, (m, q, R): the canonical factor's derivative along each row of entries."""
+    structure, entries, factors = term._structure, term._point.entries, term.factors
+    changes = [np.zeros((len(rows), *factor.shape)) for factor in factors]
+    for number, row in enumerate(rows):
+        for step in (_STEP, -_STEP):
+            moved = structure.canonical(structure.point(entries + step * row), keep_zeros=False)
+            for change, factor, new in zip(changes, factors, moved.factors, strict=True):
+                signs = np.where((factor * new).sum(axis=0) < 0, -1.0, 1.0)
+                change[number] += new * signs / (2 * step)
+    return changes
+
+
+def _positions(geometry: Geometry, mode: int) -> tuple[str, Array]:
+    """Millimetres for a mode that runs along an anatomical axis, and indices otherwise."""
+    index, affine = np.arange(geometry.shape[mode]), geometry.affine
+    if affine is not None and mode < 3:
+        sizes = np.abs(affine[:3, mode])
+        axis = int(sizes.argmax())
+        if sizes.sum() < 1.001 * sizes[axis]:
+            name = ("x (mm), left to right", "y (mm), back to front", "z (mm), bottom to top")[axis]
+            return name, affine[axis, mode] * index + affine[axis, 3]
+    return "index", index

@@ -1,0 +1,140 @@
+"""A result as one HTML page that needs no other file, and no script."""
+
+import base64
+import os
+import warnings
+from collections.abc import Iterator
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from tensorglm._files import replacing
+from tensorglm._reporting.maps import require_threshold
+from tensorglm._reporting.rendering import html_list, html_table
+from tensorglm._reporting.summary import summarise
+from tensorglm._results.term import TermResults
+from tensorglm.errors import InferenceWarning, InputError
+
+if TYPE_CHECKING:
+    from tensorglm._results.results import TensorGLMResults
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
+  max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.6rem; margin-bottom: 0.3rem }
+h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #ccc }
+.scroll { overflow-x: auto }
+table { border-collapse: collapse; width: 100%; margin: 0.8rem 0;
+  border-top: 2px solid #444; border-bottom: 1px solid #444; font-variant-numeric: tabular-nums }
+caption { display: none }
+th, td { padding: 0.15rem 0.7rem }
+th { font-weight: 600 }
+tr:nth-child(even) { background: #f5f5f5 }
+.warnings { background: #fff5e0; border-left: 4px solid #d98c00; padding: 0.6rem 1rem }
+.warnings ul { margin: 0.2rem 0 }
+.figures { display: flex; flex-wrap: wrap; gap: 1.2rem 2% }
+figure { margin: 0; flex: 0 1 49%; min-width: 18rem; break-inside: avoid }
+figure.wide { flex-basis: 100% }
+img { width: 100% }
+figcaption { color: #555; font-size: 0.87rem }
+"""
+_WIDE_INCHES = 6.5
+
+
+def write_report(
+    result: "TensorGLMResults",
+    path: str | os.PathLike[str],
+    title: str | None,
+    threshold: float | None,
+    adjust: str | None,
+    background: Any,
+) -> None:
+    from tensorglm._reporting.plots import off_screen
+
+    require_threshold(threshold)
+    backgrounds = background
+    if not isinstance(background, dict):
+        backgrounds = dict.fromkeys(result.tensors, background)
+    elif unknown := set(background) - set(result.tensors):
+        raise InputError(f"background names {unknown}; the terms are {list(result.tensors)}.")
+    description = result._record.description
+    title = escape(title or f"Tensor regression of {description.response}")
+    with replacing(path) as temporary, off_screen(), warnings.catch_warnings():
+        # The page itself opens with these doubts.
+        warnings.simplefilter("ignore", InferenceWarning)
+        summary = summarise(result, 0.05, full=False, tests=True)
+        parts = [
+            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
+            f"<p><code>{escape(description.formula)}</code></p>" if description.formula else "",
+            html_list("Warnings", summary._remarks.get("Warnings", [])),
+            "<h2>Summary</h2>",
+            *(f'<div class="scroll">{html_table(grid)}</div>' for grid in summary._grids),
+            html_list("Notes", summary._remarks.get("Notes", [])),
+        ]
+        for name, term in result.tensors.items():
+            figures = [
+                *_maps(term, threshold, adjust, backgrounds.get(name)),
+                *_choices_and_test(term),
+            ]
+            parts.append(_section(f"Term {name}", figures))
+        parts.append(_section("Diagnostics", list(_diagnostics(result))))
+        parts.append(f"<h2>Methods</h2>\n<p>{escape(result.methods())}</p>\n</body>\n</html>\n")
+        temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def _maps(
+    term: TermResults, threshold: float | None, adjust: str | None, background: Any
+) -> Iterator[str]:
+    geometry, where = term._term.geometry, ""
+    if sum(length > 1 for length in term.shape) > 2:
+        where += " Slices pass through the marked voxel, the largest in size."
+    if geometry.affine is not None:
+        where += " The subject's left is on the left."
+    if geometry.constant.any():
+        where += " Voxels that are masked, or the same in everyone, have no colour."
+    yield _figure(term.plot(background=background), f"The estimated coefficients.{where}")
+    if not term._estimate.withheld:
+        shown = "with no threshold" if threshold is None else "where p passes the threshold"
+        yield _figure(
+            term.plot("tvalues", threshold=threshold, adjust=adjust, background=background),
+            f"Each coefficient over its standard error, {shown}.",
+        )
+    if not term._structure.linear:
+        yield _figure(term.plot_factors(), "The factors along each mode of the original grid.")
+
+
+def _choices_and_test(term: TermResults) -> Iterator[str]:
+    if term._term.path is not None:
+        yield _figure(term.plot_path(), "The penalty strengths that were tried.")
+    if term._term.selection is not None:
+        yield _figure(term.plot_ranks(), "The ranks that were tried, best first.")
+    test = term._result._default_test(term.name)
+    if not isinstance(test, str) and test.null_distribution is not None:
+        yield _figure(
+            test.plot(), "The test of the whole term, against its values under no effect."
+        )
+
+
+def _diagnostics(result: "TensorGLMResults") -> Iterator[str]:
+    if result._live is not None:
+        caption = "Residuals. Those of binary responses and small counts are not normal."
+        yield _figure(result.plot_residuals(), caption)
+    yield _figure(result.plot_convergence(), "The objective along the best start.")
+    if result._live is None:
+        yield "<p>There are no residuals here, because a saved model holds no subject's data.</p>"
+
+
+def _section(heading: str, figures: list[str]) -> str:
+    return "\n".join([f"<h2>{escape(heading)}</h2>", '<div class="figures">', *figures, "</div>"])
+
+
+def _figure(drawn: Any, caption: str) -> str:
+    from tensorglm._reporting.plots import as_png
+
+    data, text = base64.b64encode(as_png(drawn)).decode(), escape(caption)
+    wide = ' class="wide"' if drawn.figure.get_figwidth() > _WIDE_INCHES else ""
+    return (
+        f'<figure{wide}><img alt="{text}" src="data:image/png;base64,{data}">'
+        f"<figcaption>{text}</figcaption></figure>"
+    )

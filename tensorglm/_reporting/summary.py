@@ -1,0 +1,129 @@
+"""The summary's content: its tables as rows of text, and what is said below them."""
+
+from typing import Any
+
+import numpy as np
+
+from tensorglm._inference.outcome import TestResult
+from tensorglm._reporting.rendering import Grid, TensorSummary
+from tensorglm._results.hypotheses import Hypotheses
+from tensorglm._results.record import Record
+from tensorglm._results.term import describe, voxel_doubt
+
+
+def summarise(result: Hypotheses, alpha: float, full: bool, tests: bool) -> TensorSummary:
+    record = result._record
+    outcomes = {t.name: result._default_test(t.name) if tests else None for t in record.terms}
+    grids = [_fit_block(record), _coefficients(result, alpha, full), _terms(record, outcomes)]
+    description = record.description
+    notes = [] if description.formula is None else [f"Formula: {description.formula}"]
+    if description.dropped:
+        causes = ", ".join(f"{cause} ({count})" for cause, count in description.dropped.items())
+        notes.append(f"{sum(description.dropped.values())} rows were dropped: {causes}.")
+    warnings = list(description.warnings)
+    for term, structure in zip(record.terms, record.estimate.structures, strict=True):
+        geometry, test = term.geometry, outcomes[term.name]
+        if geometry.description:
+            notes.append(
+                f"{term.name!r} was reduced from {_size(geometry.shape)} to "
+                f"{_size(geometry.working_shape)} by {geometry.description}."
+            )
+        if isinstance(test, str):
+            warnings.append(test)
+        elif test is not None:
+            notes.append(
+                f"Test of {term.name!r}: {test.method}; {test.n_resamples} resamples, Monte Carlo "
+                f"error {test.mc_error:.3f}, smallest possible p-value {test.min_pvalue:.2g}."
+            )
+            warnings += test.warnings
+            if test.pvalue > 0.05 and not (structure.linear or record.estimate.withheld):
+                warnings.append(voxel_doubt(term.name))
+    remarks = {"Notes": [*notes, *description.notes], "Warnings": list(dict.fromkeys(warnings))}
+    return TensorSummary([grid for grid in grids if grid.rows], remarks)
+
+
+def _fit_block(record: Record) -> Grid:
+    description, fit = record.description, record.statistics
+    clusters = "" if description.n_clusters is None else f" ({description.n_clusters})"
+    quasi = "Quasi-" if record.family.discrete and description.scale_type not in (None, 1) else ""
+    left = [
+        ("Dep. Variable:", description.response),
+        *([("Event:", description.event)] if description.event is not None else []),
+        ("Model Family:", quasi + record.family.name),
+        ("Link Function:", record.family.link_name),
+        ("Method:", description.method),
+        ("No. Iterations:", str(description.history["iteration"])),
+        ("Converged:", "separation" if fit.separated else "yes" if fit.converged else "no"),
+        ("Covariance Type:", description.cov_type + clusters),
+        ("Scale:", _number(fit.scale)),
+        *([("Dispersion:", _number(fit.dispersion))] if fit.dispersion is not None else []),
+    ]
+    right = [
+        ("No. Observations:", str(fit.nobs)),
+        ("Df Residuals:", _df(fit.df_resid)),
+        ("Df Model:", _df(fit.df_model)),
+        ("Log-Likelihood:", _number(fit.llf, 2)),
+        ("Deviance:", _number(fit.deviance, 2)),
+        ("Null Deviance:", _number(fit.null_deviance, 2)),
+        ("AIC:", _number(fit.aic, 2)),
+        ("BIC:", _number(fit.bic, 2)),
+    ]
+    right += [("", "")] * (len(left) - len(right))
+    rows = [[*one, *other] for one, other in zip(left, right, strict=True)]
+    return Grid("Tensor GLM Regression Results", None, rows, "lrlr")
+
+
+def _coefficients(result: Hypotheses, alpha: float, full: bool) -> Grid:
+    count = None if full else len(result._record.estimate.gamma)
+    letter = "t" if result.use_t else "z"
+    columns = [result.params, result.bse, result.tvalues, result.pvalues]
+    table = np.column_stack([*columns, result.conf_int(alpha)])[:count]
+    rows = []
+    for name, (coef, sd, z, p, low, high) in zip(result._names, table, strict=False):
+        missing = np.isnan(sd) and not result._record.estimate.withheld
+        error = "not estimable" if missing else _number(sd)
+        rows.append([name, _number(coef), error, _number(z, 3), _p(p), _number(low), _number(high)])
+    header = [
+        "",
+        "coef",
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    return Grid(None, header, rows, "lrrrrrr")
+
+
+def _terms(record: Record, outcomes: dict[str, TestResult | str | None]) -> Grid:
+    rows = []
+    for term, structure in zip(record.terms, record.estimate.structures, strict=True):
+        test, penalty = outcomes[term.name], term.penalty
+        pvalue = "-" if test is None else "none" if isinstance(test, str) else _p(test.pvalue)
+        strength = "-" if penalty is None else f"{penalty._name} {penalty.alpha:.3g}"
+        supported = {True: "yes", False: "no", None: "-"}[term.supported]
+        shape = _size(structure.shape)
+        rows.append(
+            [term.name, shape, describe(structure), _df(term.df), strength, supported, pvalue]
+        )
+    header = ["Tensor term", "shape", "ranks", "df", "penalty", "supported", "p-value"]
+    return Grid(None, header, rows, "lrrrrrr")
+
+
+def _number(value: Any, decimals: int = 4) -> str:
+    if np.isnan(value):
+        return "-"
+    plain = value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e7 or decimals == 3
+    return f"{value:.{decimals}f}" if plain and abs(value) < 1e7 else f"{value:.3e}"
+
+
+def _p(value: float) -> str:
+    return "-" if np.isnan(value) else "<0.001" if value < 0.0005 else f"{value:.3f}"
+
+
+def _df(value: float) -> str:
+    return f"{value:.0f}" if value == round(value) else f"{value:.2f}"
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return "x".join(map(str, shape))

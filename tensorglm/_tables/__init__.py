@@ -1,0 +1,1 @@
+"""Users' tables: reading them from files, and their columns in one form."""

@@ -1,0 +1,156 @@
+"""The user's data as named variables on one set of rows."""
+
+import difflib
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tensorglm._arrays.recognition import Source, as_source
+from tensorglm._tables.columns import Column, as_column, is_polars, listing
+from tensorglm._types import Array
+from tensorglm.errors import InputError
+
+
+class Data:
+    """A pandas or polars frame or a dict, with the labels of its rows.
+
+    A dict's entries need not all be per subject, so its rows are fixed by `settle`.
+    """
+
+    def __init__(self, data: Any, more: Mapping[str, Any] | None = None) -> None:
+        self.index = pd.Index([])
+        self.settled = self.labelled = False
+        if isinstance(data, pd.Series):
+            data = {key: [value] for key, value in data.items()}
+        elif isinstance(data, np.ndarray) and data.dtype.names:
+            data = {key: data[key] for key in data.dtype.names}
+        if isinstance(data, pd.DataFrame):
+            data = data.copy(deep=False)
+            self.index, self.settled, self.labelled = data.index, True, True
+        elif is_polars(data) and hasattr(data, "height"):
+            self.index, self.settled = pd.RangeIndex(data.height), True
+            data = {key: data[key] for key in data.columns}
+        elif data is None:
+            data = {}
+        elif not isinstance(data, Mapping):
+            raise InputError(
+                f"The data is a {type(data).__name__}. Give a pandas or polars DataFrame, or a "
+                "dict from the formula's names to their values."
+            )
+        self.is_frame = self.settled
+        self._data = data
+        self._more = dict(more or {})
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._more or name in self._data
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self._more:
+            return self._more[name]
+        if name not in self._data:
+            raise InputError(f"The data has no column {name!r}. {self.suggest(name)}")
+        values = self._data[name]
+        if isinstance(self._data, pd.DataFrame) and isinstance(values, pd.DataFrame):
+            raise InputError(f"The data has several columns named {name!r}. Rename all but one.")
+        return values
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            name for name in {**dict.fromkeys(self._data), **self._more} if isinstance(name, str)
+        ]
+
+    def suggest(self, name: str) -> str:
+        by_spelling = {other.strip().lower(): other for other in self.names}
+        if close := difflib.get_close_matches(name.lower(), by_spelling, n=1):
+            return f"Did you mean {by_spelling[close[0]]!r}?"
+        return f"Its columns are {listing(self.names, 20)}." if self.names else "It is empty."
+
+    def settle(self, variables: Iterable[Any]) -> None:
+        """Take the number of rows from the first variable, and labels from the first with any."""
+        for values in variables:
+            n = length(values)
+            if n is not None and not self.settled:
+                self.index, self.settled = pd.RangeIndex(n), True
+            if self.is_frame or self.labelled:
+                return
+            if isinstance(values, pd.Series | pd.DataFrame) and n == len(self.index):
+                self.index, self.labelled = values.index, True
+
+    def align(self, values: Any, name: str) -> Any:
+        """Put a pandas object in the data's order, where its labels leave no doubt."""
+        if not (self.labelled and isinstance(values, pd.Series | pd.DataFrame)):
+            return values
+        if values.index.equals(self.index):
+            return values
+        # Labels 0 to n - 1 may be the data's old labels or mere positions.
+        doubtful = values.index.equals(pd.RangeIndex(len(self.index)))
+        if values.index.is_unique and not doubtful:
+            positions = values.index.get_indexer(self.index)
+            if (positions >= 0).all():
+                return values.iloc[positions]
+        raise InputError(
+            f"The index of {name!r} ({len(values):,} rows) differs from the data's "
+            f"({len(self.index):,} rows), so its rows cannot be matched. Use .reindex(data.index) "
+            "to match them by label, or .to_numpy() to match them by position."
+        )
+
+    def column(self, values: Any, name: str) -> Column:
+        """Read one value per row. A single value stands for every row."""
+        if length(values) is None:
+            values = [np.asarray(values).item()] * len(self.index)
+        column = as_column(self.align(values, name), name)
+        if len(column.values) != len(self.index):
+            raise InputError(
+                f"{name!r} has {len(column.values):,} rows and the data has {len(self.index):,}. "
+                "Give one value per subject."
+            )
+        return column
+
+    def argument(self, given: Any, role: str) -> Column:
+        """Read an argument, such as an offset, that is a column's name or its values."""
+        column = (
+            self.column(self[given], given) if isinstance(given, str) else self.column(given, role)
+        )
+        if column.values.shape[1:] == (1,):
+            return Column(column.name, column.values[:, 0], column.missing)
+        if column.values.ndim > 1:
+            raise InputError(f"{role} has shape {column.values.shape}. Give one value per subject.")
+        return column
+
+    def source(self, x: Any, name: str) -> Source:
+        source = as_source(self.align(x, name), name)
+        self.settle([range(len(source))])
+        source.require_rows(len(self.index))
+        return source
+
+    def outside(self, subset: Any) -> Array:
+        """The rows left out by `subset`: booleans, a column of them, or the labels to keep."""
+        if isinstance(subset, pd.Series) and pd.api.types.is_bool_dtype(subset):
+            subset = self.align(subset, "subset")
+        named = isinstance(subset, str)
+        labels = isinstance(subset, pd.Index) and not pd.api.types.is_bool_dtype(subset)
+        if not labels:
+            column = as_column(self[subset] if named else subset, "subset")
+            if column.values.dtype == bool:
+                column = self.argument(subset, "subset")
+                return np.asarray(column.missing | ~column.values)
+        keep = pd.Index([] if named else subset)
+        if named or not keep.is_unique or not keep.isin(self.index).all():
+            raise InputError(
+                "subset must be one boolean per row, the name of a column of booleans, or labels "
+                "of the data's rows without repeats. For a 0/1 column, pass data[name] == 1."
+            )
+        return np.asarray(~self.index.isin(keep))
+
+
+def length(values: Any) -> int | None:
+    """How many rows a value has, or None for a single value."""
+    if isinstance(values, str | bytes | os.PathLike | Mapping | type):
+        return None
+    if isinstance(shape := getattr(values, "shape", None), tuple):
+        return shape[0] if shape else None
+    return len(values) if hasattr(values, "__len__") else None
