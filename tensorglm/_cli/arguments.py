@@ -22,6 +22,7 @@ LINKS = {
     "inverse_squared": links.InverseSquared,
 }
 
+_REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _FIT = """\
   tensorglm fit people.tsv 'score ~ age + tucker(img, ranks=2, basis=dct((10,12,10)))' \\
       --image 'img=scans/{id}.nii.gz' --out results
@@ -61,13 +62,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("predict", "predict new subjects from a saved model", _PREDICT).add_argument
     add("-o", "--out", metavar="FILE", help="a CSV file to write (default: standard output)")
-    add(
-        "--keep",
-        metavar="COLUMN",
-        action="append",
-        default=[],
-        help="a column to copy to the output, beside those in the image patterns; repeatable",
-    )
+    keep = "a column to copy to the output, beside those in the image patterns; repeatable"
+    add("--keep", metavar="COLUMN", help=keep, **_REPEATED)
     add("--linear", action="store_true", help="give the linear predictor, not the mean")
 
     replicate = command("replicate", "test a saved model's effect in a new study", _REPLICATE)
@@ -87,19 +83,20 @@ def _help(examples: str) -> dict[str, Any]:
 
 def _table_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("images and table").add_argument
-    repeated: dict[str, Any] = {"action": "append", "default": []}
     add(
         "--image",
         metavar="NAME=PATTERN",
         type=_image,
         help="the files of the formula's NAME, with columns in braces: 'img=scans/{id}.nii.gz'; "
         "or one 4-D image in the table's order; repeatable",
-        **repeated,
+        **_REPEATED,
     )
     add("--drop-missing-files", action="store_true", help="leave out rows whose file is absent")
-    add("--missing", metavar="VALUE", help="read VALUE as missing; repeatable", **repeated)
-    add("--missing-in", nargs=2, metavar=("COLUMN", "VALUE"), help="in one column only", **repeated)
-    add("--text", metavar="COLUMN", help="keep COLUMN as text; repeatable", **repeated)
+    add("--missing", metavar="VALUE", help="read VALUE as missing; repeatable", **_REPEATED)
+    add(
+        "--missing-in", nargs=2, metavar=("COLUMN", "VALUE"), help="in one column only", **_REPEATED
+    )
+    add("--text", metavar="COLUMN", help="keep COLUMN as text; repeatable", **_REPEATED)
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--encoding", help="such as cp1250, for text with no byte-order mark")
     add("--sep", type=_separator, help="the character between cells, or 'tab'")

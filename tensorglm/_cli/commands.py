@@ -14,7 +14,7 @@ import tensorglm as tg
 from tensorglm._cli.arguments import LINKS
 from tensorglm._cli.messages import tell
 from tensorglm._cli.output import as_csv, file_stems, folder, staging
-from tensorglm._cli.study import Study, prepare
+from tensorglm._cli.reading import identifiers, prepare
 from tensorglm._likelihoods.registry import FAMILY_NAMES
 from tensorglm._reporting.maps import read_background, require_threshold
 from tensorglm._tables.columns import listing
@@ -28,17 +28,14 @@ def fit(args: Namespace) -> None:
     require_threshold(args.threshold)
     if args.background and not Path(args.background).expanduser().is_file():
         raise tg.InputError(f"--background {args.background} does not exist. Check the path.")
-    roles = ("offset", "exposure", "freq_weights", "var_weights", "subset")
-
-    def build(study: Study) -> tg.TensorGLM:
-        columns = {role: getattr(args, role) for role in roles}
-        event = _event(args.event, study.table, args.formula)
-        return tg.glm(args.formula, study.data, family, event=event, trusted=False, **columns)
-
+    roles = ("event", "offset", "exposure", "freq_weights", "var_weights", "subset")
+    options = {role: getattr(args, role) for role in roles}
     with folder(args.out) as out, staging(_inputs(args)) as stage:
         files = {name: stage(out / name) for name in _FILES}
         _progress(args, f"Reading {args.table}")
-        model = prepare(args, build)[1]
+        *_, model = prepare(
+            args, lambda d: tg.glm(args.formula, d, family, trusted=False, **options)
+        )
         _progress(args, f"Reading the arrays and fitting {len(model.endog):,} rows")
         result = model.fit(
             n_starts="auto" if args.starts is None else args.starts,
@@ -62,8 +59,8 @@ def fit(args: Namespace) -> None:
         maps = _write_maps(result, stems, lambda name: stage(out / name))
         files["terms.csv"].write_text(as_csv(_terms(result, stems)), encoding="utf-8")
         _progress(args, "Drawing the report")
-        options = {"threshold": args.threshold, "adjust": args.adjust, "background": backgrounds}
-        result.report(files["report.html"], **options)
+        drawing = {"threshold": args.threshold, "adjust": args.adjust, "background": backgrounds}
+        result.report(files["report.html"], **drawing)
     patterns = [f"[!.]*_{which}{suffix}" for which in _MAPS for suffix in (".nii.gz", ".npy")]
     if stale := sorted({p.name for pattern in patterns for p in out.glob(pattern)} - set(maps)):
         tell("warning", f"{out} also holds maps that are not from this fit: {listing(stale)}.")
@@ -75,17 +72,17 @@ def predict(args: Namespace) -> None:
     result = tg.load(args.model)
     with staging(_inputs(args)) as stage:
         target = stage(Path(args.out).expanduser()) if args.out else None
-        study = _new_study(args, result, response=False)
-        if unknown := [name for name in args.keep if name not in study.table]:
+        table, data = _new_data(args, result, response=False)
+        if unknown := [name for name in args.keep if name not in table]:
             raise tg.InputError(
                 f"--keep {unknown[0]}: {args.table} has no such column. It has "
-                f"{listing(list(study.table), 20)}."
+                f"{listing(list(table), 20)}."
             )
-        prediction = result.get_prediction(study.data, "linear" if args.linear else "mean")
+        prediction = result.get_prediction(data, "linear" if args.linear else "mean")
         frame = prediction.summary_frame()
         if args.linear:
             frame = frame.rename(columns=lambda name: name.replace("mean", "linear"))
-        labels = study.table[list(dict.fromkeys([*study.identifiers, *args.keep]))]
+        labels = table[list(dict.fromkeys([*identifiers(args, table), *args.keep]))]
         if labels.columns.empty:
             labels = pd.DataFrame({"row": range(1, len(frame) + 1)})
         text = as_csv(pd.concat([f.reset_index(drop=True) for f in (labels, frame)], axis=1))
@@ -103,9 +100,9 @@ def replicate(args: Namespace) -> None:
         raise tg.InputError(f"{args.model} has no tensor term, so there is nothing to replicate.")
     with staging(_inputs(args)) as stage:
         target = stage(Path(args.out).expanduser()) if args.out else None
-        study = _new_study(args, result, response=True)
+        _, data = _new_data(args, result, response=True)
         tables = {
-            name: result.replication_test(study.data, term=name, **_covariance(args)).table
+            name: result.replication_test(data, term=name, **_covariance(args)).table
             for name in ([args.term] if args.term else result.tensors)
         }
         table = pd.concat(tables, names=["term", "test"]).reset_index()
@@ -114,7 +111,7 @@ def replicate(args: Namespace) -> None:
     print(table.to_string(index=False, na_rep="-", float_format="{:.4g}".format))
 
 
-def _new_study(args: Namespace, result: tg.TensorGLMResults, response: bool) -> Study:
+def _new_data(args: Namespace, result: tg.TensorGLMResults, response: bool) -> tuple[Any, Any]:
     """Coding the rows reads no array, so that faults are found before the slow part."""
     recipe = result._record.recipe
     if recipe.formula is None:
@@ -123,10 +120,10 @@ def _new_study(args: Namespace, result: tg.TensorGLMResults, response: bool) -> 
             "Python with tensorglm.load, or fit it again from a formula."
         )
     _progress(args, f"Reading {args.table}")
-    study, design = prepare(args, lambda study: recipe.build(study.data, response=response))
+    table, data, design = prepare(args, lambda data: recipe.build(data, response=response))
     _count_dropped(design.dropped)
     _progress(args, f"Reading the arrays of {len(design.rows):,} rows")
-    return study
+    return table, data
 
 
 def _progress(args: Namespace, text: str) -> None:
@@ -155,17 +152,6 @@ def _family(name: str, link: str | None) -> Any:
     if link not in allowed:
         raise tg.InputError(f"--link {link} does not suit {name}. Use {' or '.join(allowed)}.")
     return kind(LINKS[link]())
-
-
-def _event(text: str | None, table: pd.DataFrame, formula: str) -> Any:
-    """Everything on a command line is text, and the response's levels may not be."""
-    response = formula.partition("~")[0].strip().removeprefix("C(").removesuffix(")").strip("`")
-    if text is None or (response in table and text in set(table[response].dropna())):
-        return text
-    try:
-        return {"true": True, "false": False}[text.lower()] if text.isalpha() else float(text)
-    except (KeyError, ValueError):
-        return text
 
 
 def _covariance(args: Namespace) -> dict[str, Any]:
@@ -200,9 +186,8 @@ def _terms(result: tg.TensorGLMResults, stems: Mapping[str, str]) -> pd.DataFram
         except tg.InvalidTestError as error:
             warnings.warn(str(error), tg.InferenceWarning, stacklevel=1)
             pvalue = np.nan
-        rows.append(
-            [name, stems[name], "x".join(map(str, term.ranks)), term.df, term.alpha, pvalue]
-        )
+        ranks = "x".join(map(str, term.ranks))
+        rows.append([name, stems[name], ranks, term.df, term.alpha, pvalue])
     return pd.DataFrame(rows, columns=["term", "maps", "ranks", "df", "alpha", "p"])
 
 

@@ -4,7 +4,6 @@ import ast
 import re
 import shlex
 import sys
-from collections.abc import Iterable
 
 _QUOTED = r"""(?:'[^']*'|"[^"]*")"""
 _OPTION = re.compile(
@@ -23,26 +22,11 @@ _PHRASES = {
 
 
 def tell(kind: str, text: str) -> None:
-    print(f"{kind}: {with_flags(text)}", file=sys.stderr)
-
-
-def with_flags(text: str) -> str:
     for phrase, replacement in _PHRASES.items():
         text = text.replace(phrase, replacement)
     text = re.sub(r"read_table\(\.\.\., missing=(\[.*?\])\)(?=\.)", _missing, text)
     text = re.sub(r"missing=(\{.*\})(?=\.)", _missing, text)
-    return _OPTION.sub(_flag, text)
-
-
-def missing_flags(values: Iterable[object], column: str | None = None) -> str:
-    if column is not None:
-        return " ".join(f"--missing-in {shlex.quote(column)} {_word(value)}" for value in values)
-    words = [_word(value) for value in values]
-    return " ".join(f"--missing{'=' if w.startswith('-') else ' '}{w}" for w in words)
-
-
-def _word(value: object) -> str:
-    return shlex.quote(str(value))
+    print(f"{kind}: {_OPTION.sub(_flag, text)}", file=sys.stderr)
 
 
 def _missing(match: re.Match[str]) -> str:
@@ -51,8 +35,10 @@ def _missing(match: re.Match[str]) -> str:
     except (SyntaxError, ValueError):
         return "--missing VALUE"
     if isinstance(values, list):
-        return missing_flags(values)
-    return " ".join(missing_flags(found, column) for column, found in values.items())
+        words = [shlex.quote(str(value)) for value in values]
+        return " ".join(f"--missing{'=' if w.startswith('-') else ' '}{w}" for w in words)
+    pairs = [(column, str(value)) for column, found in values.items() for value in found]
+    return " ".join(shlex.join(["--missing-in", *pair]) for pair in pairs)
 
 
 def _flag(match: re.Match[str]) -> str:

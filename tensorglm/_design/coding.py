@@ -2,16 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tensorglm._design import grammar
-from tensorglm._design.expressions import Expression
-from tensorglm._design.factors import Transform, Value
+from tensorglm._design.factors import Factor, Transform, Value
 from tensorglm._limits import MAX_PARAMETERS, require_memory
 from tensorglm._tables.columns import listing
 from tensorglm._types import Array
@@ -32,20 +30,19 @@ class Coding:
     matrices: tuple[Array, ...] = ()
 
     @classmethod
-    def learn(cls, transform: Transform, value: Value, index: pd.Index) -> "Coding":
-        column, declared = value.column, value.declared
+    def learn(cls, transform: Transform, column: Value) -> "Coding":
+        declared = column.declared
         if declared is None and not column.is_categorical:
             fields = column.fields or range(column.values[0].size)
             suffixes = [f"[{name}]" for name in fields] if column.values.ndim > 1 else [""]
-            return cls(transform, (suffixes, suffixes[1:]), value.spans_intercept)
+            return cls(transform, (suffixes, suffixes[1:]), column.spans_intercept)
         if column.values.ndim > 1:
             raise InputError(f"{column.name!r} has several columns of categories. Give just one.")
         if declared is None:
-            column.refuse_stray_text(index)
+            column.refuse_stray_text()
         levels = column.levels()
         if declared is not None and declared.levels is not None:
-            rule = f"Its levels are given as {listing(declared.levels)}: add it, or recode it."
-            column.refuse(column.codes(declared.levels) < 0, index, rule)
+            column.known_codes(declared.levels, "Its levels are given as {}: add it, or recode it.")
             seen = {level: level for level in levels}
             levels = [seen[level] for level in dict.fromkeys(declared.levels) if level in seen]
         _require_room(len(levels), 2 * len(levels), repr(column.name))
@@ -66,9 +63,8 @@ class Coding:
             ) from error
         return cls(transform, (full[0], reduced[0]), True, levels, (full[1], reduced[1]))
 
-    def encode(self, value: Value, index: pd.Index, *, reduced: bool) -> Array:
+    def encode(self, column: Value, *, reduced: bool) -> Array:
         """The columns, of shape (n, len(suffixes[reduced]))."""
-        column = value.column
         width = 1 if self.levels is not None else len(self.suffixes[0])
         if math.prod(column.values.shape[1:]) != width:
             raise InputError(
@@ -76,59 +72,51 @@ class Coding:
                 "when the model was fitted. Give the same columns."
             )
         if self.levels is None:
-            numbers = column.numbers(index).reshape(len(index), width)
-            if column.fields:
-                position = {f"[{name}]": i for i, name in enumerate(column.fields)}
-                if set(position) == set(self.suffixes[0]):
-                    numbers = numbers[:, [position[suffix] for suffix in self.suffixes[0]]]
+            numbers = column.numbers().reshape(-1, width)
+            position = {f"[{name}]": i for i, name in enumerate(column.fields or ())}
+            if set(position) == set(self.suffixes[0]):
+                numbers = numbers[:, [position[suffix] for suffix in self.suffixes[0]]]
             return numbers[:, int(reduced) :]
-        codes = column.codes(self.levels)
-        if (codes < 0).any():
-            column.refuse(
-                codes < 0,
-                index,
-                f"The model was fitted with the levels {listing(self.levels)}, and has no "
-                "coefficient for any other. Recode that level, or leave its rows out.",
-            )
-        return self.matrices[reduced][codes]
+        rule = (
+            "The model was fitted with the levels {}, and has no coefficient for any other. "
+            "Recode that level, or leave its rows out."
+        )
+        return self.matrices[reduced][column.known_codes(self.levels, rule)]
 
 
-def product_names(
-    products: Sequence[grammar.Product], codings: Mapping[Expression, Coding]
-) -> list[str]:
-    """The names of a term's columns. As in formulaic, the first factor varies fastest."""
-    names: list[str] = []
-    for product in products:
-        parts = [
-            [factor.text + suffix for suffix in codings[factor].suffixes[reduced]]
-            for factor, reduced in product
-        ]
-        label = ":".join(factor.text for factor, _ in product)
-        _require_room(len(names) + math.prod(map(len, parts)), 0, label)
-        names += [":".join(reversed(chosen)) for chosen in itertools.product(*reversed(parts))]
-    return names
+@dataclass(frozen=True)
+class TensorCoding:
+    """A tensor term, which has one coefficient array per column of `products`.
+
+    `array` says how its array is computed from new data; if None it must be given under `name`.
+    `key` tells arrays apart, so that terms on the same array share one source.
+    """
+
+    name: str
+    key: str
+    array: Factor | None
+    products: tuple[grammar.Product, ...] = ()
 
 
 def product_columns(
-    products: Sequence[grammar.Product],
-    codings: Mapping[Expression, Coding],
-    values: Mapping[Expression, Value],
-    index: pd.Index,
-) -> Array:
-    """A term's columns, in the order of `product_names`."""
-    n = len(index)
-    width = len(product_names(products, codings))
-    _require_room(width, n, "A term")
-    if n == 0 or width == 0:
-        return np.zeros((n, width))
-    blocks = []
+    products: Sequence[grammar.Product], codings: Sequence[Coding], values: Sequence[Value], n: int
+) -> tuple[list[str], Array]:
+    """A term's names and columns, on n rows. As in formulaic, the first factor varies fastest."""
+    names: list[str] = []
     for product in products:
-        block = np.ones((n, 1))
-        for factor, reduced in product:
-            columns = codings[factor].encode(values[factor], index, reduced=reduced)
-            block = (columns[:, :, None] * block[:, None, :]).reshape(n, -1)
-        blocks.append(block)
-    return np.hstack(blocks)
+        texts = [codings[i].transform.factor.expression.text for i, _ in product]
+        suffixes = [codings[i].suffixes[reduced] for i, reduced in product]
+        _require_room(len(names) + math.prod(map(len, suffixes)), n, ":".join(texts))
+        chosen = itertools.product(*reversed(suffixes))
+        names += [":".join(map(str.__add__, texts, reversed(each))) for each in chosen]
+    if n == 0 or not names:
+        return names, np.zeros((n, len(names)))
+    parts = [np.ones((n, 1)) for _ in products]
+    for j, product in enumerate(products):
+        for i, reduced in product:
+            columns = codings[i].encode(values[i], reduced=reduced)
+            parts[j] = (columns[:, :, None] * parts[j][:, None, :]).reshape(n, -1)
+    return names, np.hstack(parts)
 
 
 def _require_room(n_columns: int, n_rows: int, what: str) -> None:

@@ -2,21 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tensorglm._arrays.recognition import Source
-from tensorglm._design.rows import Inputs
+from tensorglm._design.rows import Rows
 from tensorglm._design.terms import TensorTerm
 from tensorglm._tables.columns import as_column
 from tensorglm._tables.data import length
 from tensorglm._types import Array
 from tensorglm.errors import InputError
-
-if TYPE_CHECKING:
-    from tensorglm._design.recipe import Recipe
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +47,8 @@ class Design:
         The labels and positions of the kept rows, among the `n_total` of `full_index`.
     dropped : dict
         The number of rows left out, each counted under its first cause.
+    recipe : Recipe
+        Codes new data as these rows were coded.
     """
 
     endog: Array
@@ -69,21 +68,21 @@ class Design:
     full_index: pd.Index
     dropped: dict[str, int]
     formula: str | None
-    recipe: "Recipe"
-    _inputs: Inputs = field(repr=False)
-    _rebuild: Callable[[Inputs], "Design"] = field(repr=False)
+    recipe: Any
+    _rows: Rows = field(repr=False)
+    _rebuild: Callable[[Rows], "Design"] = field(repr=False)
 
     def column(self, name_or_array: Any) -> Array:
         """A further column, such as clusters, on the kept rows, with None or NaN where missing."""
         given = name_or_array
         if isinstance(given, pd.Series):
-            cut = given.index.equals(self.index) or not self._inputs.data.labelled
+            cut = given.index.equals(self.index) or not self._rows.data.labelled
         else:
             cut = not isinstance(given, str)
         if cut and length(given) == len(self.rows):
             column = as_column(given, "The column")
         else:
-            column = self._inputs.data.argument(given, "The column").take(self.rows)
+            column = self._rows.data.argument(given, "The column").take(self.rows)
         if column.values.ndim > 1:
             raise InputError(f"The column has shape {column.values.shape}. Give one value per row.")
         if not column.missing.any():
@@ -96,4 +95,4 @@ class Design:
     def without(self, bad: Array, cause: str) -> "Design":
         """The design as it would be had the rows flagged in `bad` (n,) been missing."""
         bad = np.asarray(bad, dtype=bool)
-        return self._rebuild(self._inputs.withdraw(self.rows[bad], cause)) if bad.any() else self
+        return self._rebuild(self._rows.drop_missing(bad, cause)) if bad.any() else self

@@ -1,21 +1,18 @@
-"""The pieces of Python in a formula: reading them, naming what they use, and running them."""
+"""The pieces of Python in a formula: reading them, naming what they use, and compiling them."""
 
 import ast
 import copy
 import functools
+import itertools
 import keyword
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from types import CodeType
-from typing import Any
 
-import numpy as np
-
+from tensorglm._design.terms import TERM_FUNCTIONS
 from tensorglm.errors import FormulaError
 
 QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-TENSOR_KINDS = ("tucker", "cp")
 
 
 @dataclass(frozen=True)
@@ -67,43 +64,13 @@ class Expression:
     def tensor_kind(self) -> str | None:
         return None if self.bare else tensor_kind(self.tree)
 
-    def run(
-        self,
-        values: Mapping[str, Any],
-        functions: Mapping[str, Any],
-        state: dict[int, Any],
-        *,
-        trusted: bool,
-    ) -> Any:
-        """Evaluate. Stateful transforms learn into `state`, or follow what it already holds."""
-        if self.bare:
-            return values[self.text]
-
-        def remembering(function: Any, position: int) -> Any:
-            if getattr(function, "__is_stateful_transform__", False):
-                return functools.partial(function, _state=state.setdefault(position, {}))
-            return function
-
-        namespace = {
-            **values,
-            **{f"{name}()": function for name, function in functions.items()},
-            "<call>": remembering,
-            "<operand>": (lambda value: value) if trusted else _require_number,
-            "<power>": _power,
-        }
-        if not trusted:
-            namespace["__builtins__"] = {}
-        # What is not finite is reported afterwards, with its row.
-        with np.errstate(all="ignore"):
-            return eval(_compile(self.text), namespace)
-
 
 def tensor_kind(node: ast.AST) -> str | None:
     """Which tensor term a call is, if any, with or without a module's prefix."""
     if not isinstance(node, ast.Call):
         return None
     name = getattr(node.func, "id", None) or getattr(node.func, "attr", None)
-    return name if name in TENSOR_KINDS else None
+    return name if name in TERM_FUNCTIONS else None
 
 
 def quoted_name(node: ast.AST) -> str | None:
@@ -142,7 +109,8 @@ def _parse(text: str) -> ast.expr:
 @functools.lru_cache(maxsize=1024)
 def _free_names(text: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     nodes = list(ast.walk(_parse(text)))
-    bound = _bound_names(nodes)
+    bound = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     values, functions = [], []
     for node in nodes:
@@ -156,58 +124,29 @@ def _free_names(text: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return tuple(dict.fromkeys(values)), tuple(dict.fromkeys(functions))
 
 
-def _bound_names(nodes: list[ast.AST]) -> set[str]:
-    stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    return stored | {node.arg for node in nodes if isinstance(node, ast.arg)}
+@functools.lru_cache(maxsize=1024)
+def compile_with_hooks(text: str) -> CodeType:
+    """Code whose calls and arithmetic pass through "<call>", "<operand>" and "<power>"."""
+    positions = itertools.count()
 
-
-class _Instrument(ast.NodeTransformer):
-    """Route calls and arithmetic through the hooks that `Expression.run` supplies."""
-
-    def __init__(self, functions: tuple[str, ...]) -> None:
-        self.functions = functions
-        self.n_calls = 0
-
-    @staticmethod
-    def _hook(name: str, *arguments: ast.expr) -> ast.Call:
+    def hook(name: str, *arguments: ast.expr) -> ast.Call:
         return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
 
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        if (name := quoted_name(node)) is not None:
-            return ast.Name(name, ast.Load())
-        self.generic_visit(node)
-        # Functions have their own names, so that a column called "center" hides nothing.
-        if isinstance(node.func, ast.Name) and node.func.id in self.functions:
-            node.func.id += "()"
-        node.func = self._hook("<call>", node.func, ast.Constant(self.n_calls))
-        self.n_calls += 1
-        return node
+    class Hooks(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.expr:
+            if (name := quoted_name(node)) is not None:
+                return ast.Name(name, ast.Load())
+            self.generic_visit(node)
+            # Functions have their own names, so that a column called "center" hides nothing.
+            if isinstance(node.func, ast.Name) and node.func.id in _free_names(text)[1]:
+                node.func.id += "()"
+            node.func = hook("<call>", node.func, ast.Constant(next(positions)))
+            return node
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        self.generic_visit(node)
-        node.left = self._hook("<operand>", node.left)
-        node.right = self._hook("<operand>", node.right)
-        if isinstance(node.op, ast.Pow):
-            return self._hook("<power>", node.left, node.right)
-        return node
+        def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+            self.generic_visit(node)
+            node.left, node.right = hook("<operand>", node.left), hook("<operand>", node.right)
+            return hook("<power>", node.left, node.right) if isinstance(node.op, ast.Pow) else node
 
-
-@functools.lru_cache(maxsize=1024)
-def _compile(text: str) -> CodeType:
-    tree = _Instrument(_free_names(text)[1]).visit(copy.deepcopy(_parse(text)))
+    tree = Hooks().visit(copy.deepcopy(_parse(text)))
     return compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
-
-
-def _require_number(value: Any) -> Any:
-    """Multiplying text or a list repeats it, which could fill the memory."""
-    kind: str = getattr(getattr(value, "dtype", None), "kind", "O")
-    if isinstance(value, int | float) or kind in "biuf":
-        return value
-    raise TypeError("arithmetic needs numbers")
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    """Integer columns would wrap round silently, and Python's integers grow without bound."""
-    if all(isinstance(value, int) and abs(value) <= 64 for value in (base, exponent)):
-        return base**exponent
-    return (base * 1.0) ** exponent

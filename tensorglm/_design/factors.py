@@ -1,6 +1,7 @@
 """Evaluate a factor, learning its transforms once and then repeating them."""
 
 import copy
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from tensorglm._design import grammar
-from tensorglm._design.expressions import Expression
+from tensorglm._design.expressions import Expression, compile_with_hooks
+from tensorglm._design.rows import Rows
 from tensorglm._tables.columns import Column, as_column
 from tensorglm._tables.data import length
 from tensorglm.errors import FormulaError, InputError
@@ -34,22 +36,44 @@ class Factor:
         return cls(Expression(name, bare=True), (name,))
 
     def run(self, variables: Mapping[str, Any], state: dict[int, Any]) -> Any:
-        known = grammar.TRANSFORMS
-        values = {name: known[name] for name in self.expression.names if name in known}
-        functions = {name: known[name] for name in self.expression.functions if name in known}
-        return self.expression.run(
-            {**values, **self.constants, **variables},
-            {**functions, **self.functions},
-            state,
-            trusted=self.trusted,
-        )
+        """Evaluate. Stateful transforms learn into `state`, or follow what it already holds."""
+        values = {**grammar.TRANSFORMS, **self.constants, **variables}
+        if self.expression.bare:
+            return values[self.expression.text]
+
+        def remembering(function: Any, position: int) -> Any:
+            if getattr(function, "__is_stateful_transform__", False):
+                return functools.partial(function, _state=state.setdefault(position, {}))
+            return function
+
+        values |= {f"{name}()": f for name, f in {**grammar.TRANSFORMS, **self.functions}.items()}
+        values |= {"<call>": remembering, "<operand>": lambda value: value, "<power>": _power}
+        if not self.trusted:
+            values |= {"__builtins__": {}, "<operand>": _require_number}
+        # What is not finite is reported afterwards, with its row.
+        with np.errstate(all="ignore"):
+            return eval(compile_with_hooks(self.expression.text), values)
+
+
+def _require_number(value: Any) -> Any:
+    """Multiplying text or a list repeats it, which could fill the memory."""
+    kind: str = getattr(getattr(value, "dtype", None), "kind", "O")
+    if isinstance(value, int | float) or kind in "biuf":
+        return value
+    raise TypeError("arithmetic needs numbers")
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """Integer columns would wrap round silently, and Python's integers grow without bound."""
+    if all(isinstance(value, int) and abs(value) <= 64 for value in (base, exponent)):
+        return base**exponent
+    return (base * 1.0) ** exponent
 
 
 @dataclass(frozen=True)
-class Value:
+class Value(Column):
     """A factor evaluated on some rows. `declared` is set if it was wrapped in ``C(...)``."""
 
-    column: Column
     declared: grammar.Categories | None = None
     spans_intercept: bool = False
 
@@ -68,98 +92,82 @@ class Transform:
     kinds: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def learn(
-        cls, factor: Factor, variables: Mapping[str, Column], index: pd.Index
-    ) -> tuple["Transform", Value]:
-        state: dict[int, Any] = {}
-        value = _evaluate(factor, state, variables, index)
+    def learn(cls, factor: Factor, rows: Rows) -> tuple["Transform", Value]:
+        transform = cls(factor, {})
+        value = transform._evaluate(rows, transform.state)
         if factor.expression.bare:
-            return cls(factor, state), value
-        if _is_row_by_row(factor, state, variables, index, value.column):
-            kinds = {name: variables[name].kind for name in factor.variables}
-            return cls(factor, state, kinds=kinds), value
+            return transform, value
+        if transform._is_row_by_row(rows, value):
+            kinds = {name: rows.variables[name].kind for name in factor.variables}
+            return replace(transform, kinds=kinds), value
         # What it holds may be subjects' data, and is of no further use.
         return cls(replace(factor, constants={}), {}, repeatable=False), value
 
-    def apply(self, variables: Mapping[str, Column], index: pd.Index) -> Value:
+    def apply(self, rows: Rows) -> Value:
         if not self.repeatable:
             raise FormulaError(
                 f"{self.factor.expression.text} cannot be computed for new data, because its "
                 "value in one row depends on the other rows. Use center(...) or scale(...), which "
                 "remember the training data, or compute it as a column before fitting."
             )
-        recast = {name: variables[name].recast(kind, index) for name, kind in self.kinds.items()}
-        return _evaluate(self.factor, copy.deepcopy(self.state), {**variables, **recast}, index)
+        return self._evaluate(rows, copy.deepcopy(self.state))
 
-
-def _evaluate(
-    factor: Factor, state: dict[int, Any], variables: Mapping[str, Column], index: pd.Index
-) -> Value:
-    text = factor.expression.text
-    if factor.expression.bare:
-        return Value(variables[text])
-    inputs = [variables[name] for name in factor.variables]
-    try:
-        result = factor.run(
-            {name: variables[name].for_transforms() for name in factor.variables}, state
-        )
-    except Exception as error:
-        for column in inputs:
-            column.refuse_stray_text(index)
-        raise FormulaError(f"Cannot compute {text}: {type(error).__name__}: {error}") from error
-    declared = result if isinstance(result, grammar.Categories) else None
-    result, fields, spans = grammar.unwrap(declared.values if declared else result)
-    if length(result) != len(index):
-        raise FormulaError(
-            f"{text} does not give one value for each of the {len(index):,} rows in use. Build "
-            "it from columns of the data."
-        )
-    if isinstance(result, pd.Series) and not result.index.equals(pd.RangeIndex(len(index))):
-        raise FormulaError(f"{text} reorders or relabels the rows. Compute it as a column first.")
-    column = as_column(result, text)
-    if column.values.dtype == object and declared is None:
-        # Arithmetic on numerals that are stored as text joins or repeats them.
-        for name in set(factor.expression.operands) & set(factor.variables):
-            variables[name].refuse_stray_text(index)
-    bad = ~np.isfinite(column.values) if column.values.dtype == float else column.missing
-    if bad.any() or column.missing.any():
-        for given in inputs:
-            if not given.is_categorical:
-                given.numbers(index)
-        shown = replace(column, values=np.where(column.missing, np.nan, column.values.T).T)
-        shown.refuse(
-            (bad.T | column.missing).T,
-            index,
-            "A transform must give a finite value wherever its inputs are present. Change the "
-            "transform, or leave such rows out with subset=.",
-        )
-    return Value(replace(column, fields=fields or column.fields), declared, spans)
-
-
-def _is_row_by_row(
-    factor: Factor,
-    state: dict[int, Any],
-    variables: Mapping[str, Column],
-    index: pd.Index,
-    whole: Column,
-) -> bool:
-    """Whether parts of the data give the values that the whole gave, as ``x - x.mean()`` won't."""
-    key = whole.codes(whole.levels()) if whole.is_categorical else whole.values
-    order = np.argsort(key.reshape(len(index), -1)[:, 0], kind="stable")
-    size = max(1, len(index) // 3)
-    # The extremes are where a mean, a median or a range differs most from the whole's.
-    for rows in (order[:size], order[-size:]):
-        part = {name: variables[name].take(rows) for name in factor.variables}
+    def _evaluate(self, rows: Rows, state: dict[int, Any]) -> Value:
+        expression, text = self.factor.expression, self.factor.expression.text
+        if expression.bare:
+            return Value(**vars(rows[text]))
+        inputs = {name: rows[name] for name in self.factor.variables}
+        inputs |= {name: inputs[name].recast(kind) for name, kind in self.kinds.items()}
         try:
-            again = _evaluate(factor, copy.deepcopy(state), part, index[rows]).column.values
-        except InputError:
-            return False
-        before = whole.values[rows]
-        if again.shape != before.shape:
-            return False
-        if before.dtype == float and again.dtype != object:
-            if np.abs(again - before).max() > 1e-9 * np.abs(whole.values).max():
+            result = self.factor.run({k: v.for_transforms() for k, v in inputs.items()}, state)
+        except Exception as error:
+            for column in inputs.values():
+                column.refuse_stray_text()
+            raise FormulaError(f"Cannot compute {text}: {type(error).__name__}: {error}") from error
+        declared = result if isinstance(result, grammar.Categories) else None
+        result, fields, spans = grammar.unwrap(declared.data if declared else result)
+        if length(result) != len(rows):
+            raise FormulaError(
+                f"{text} does not give one value for each of the {len(rows):,} rows in use. Build "
+                "it from columns of the data."
+            )
+        if isinstance(result, pd.Series) and not result.index.equals(pd.RangeIndex(len(rows))):
+            raise FormulaError(
+                f"{text} reorders or relabels the rows. Compute it as a column first."
+            )
+        value = Value(**vars(as_column(result, text, rows.index)))
+        if value.values.dtype == object and declared is None:
+            # Arithmetic on numerals that are stored as text joins or repeats them.
+            for name in inputs.keys() & expression.operands:
+                inputs[name].refuse_stray_text()
+        bad = ~np.isfinite(value.values) if value.values.dtype == float else value.missing
+        if bad.any() or value.missing.any():
+            for column in inputs.values():
+                if not column.is_categorical:
+                    column.numbers()
+            replace(value, values=np.where(value.missing, np.nan, value.values.T).T).refuse(
+                (bad.T | value.missing).T,
+                "A transform must give a finite value wherever its inputs are present. Change the "
+                "transform, or leave such rows out with subset=.",
+            )
+        fields = fields or value.fields
+        return replace(value, fields=fields, declared=declared, spans_intercept=spans)
+
+    def _is_row_by_row(self, rows: Rows, whole: Value) -> bool:
+        """Whether parts of the rows give what the whole gave, as ``x - x.mean()`` does not."""
+        key = whole.codes(whole.levels()) if whole.is_categorical else whole.values
+        order = np.argsort(key.reshape(len(rows), -1)[:, 0], kind="stable")
+        size = max(1, len(rows) // 3)
+        # The extremes are where a mean, a median or a range differs most from the whole's.
+        for part in (order[:size], order[-size:]):
+            try:
+                again = self.apply(replace(rows, positions=rows.positions[part])).values
+            except InputError:
                 return False
-        elif not np.array_equal(again, before):
-            return False
-    return True
+            before = whole.values[part]
+            if before.dtype == float and again.dtype != object and again.shape == before.shape:
+                if np.abs(again - before).max() > 1e-9 * np.abs(whole.values).max():
+                    return False
+            elif not np.array_equal(again, before):
+                return False
+        return True

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,10 @@ MAX_FORMULA_LENGTH = 100_000
 MAX_TERMS = 20_000
 MAX_INTERACTION = 8
 
-Term = tuple[Expression, ...]
+# Factors are known by their positions in a model's list of them.
+Term = tuple[int, ...]
 # The factors of one group of columns, each with whether it gives up a column to the intercept.
-Product = tuple[tuple[Expression, bool], ...]
+Product = tuple[tuple[int, bool], ...]
 
 # formulaic counts brackets inside quotes too, so a level such as "(0, 5]" has to be disguised.
 _HIDE_BRACKETS = {ord(bracket): 0xF8F0 + i for i, bracket in enumerate("()[]{}")}
@@ -34,17 +35,16 @@ _SHOW_BRACKETS = {hidden: shown for shown, hidden in _HIDE_BRACKETS.items()}
 _PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Categories:
     """What ``C(...)`` returns: values that are categories whatever their type."""
 
-    values: Any
+    data: Any
     contrasts: Any = None
-    levels: Sequence[Any] | None = None
+    levels: Sequence[Any] | None = field(default=None, kw_only=True)
 
-
-def _categories(data: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
-    return Categories(data, contrasts, None if levels is None else list(levels))
+    def __post_init__(self) -> None:
+        self.levels = None if self.levels is None else list(self.levels)
 
 
 _BORROWED = (
@@ -53,18 +53,10 @@ _BORROWED = (
 )
 TRANSFORMS: dict[str, Any] = {
     **{name: _FORMULAIC_TRANSFORMS[name] for name in _BORROWED.split()},
-    "C": _categories,
+    "C": Categories,
     "abs": abs,
     "sqrt": np.sqrt,
 }
-
-
-@dataclass(frozen=True)
-class Parsed:
-    """A formula's two sides. The intercept is the term with no factors."""
-
-    response: Term
-    terms: tuple[Term, ...]
 
 
 @dataclass(frozen=True)
@@ -114,8 +106,11 @@ def factors(formula: str) -> list[Expression]:
 
 
 @functools.lru_cache(maxsize=256)
-def parse(formula: str, others: tuple[str, ...] = ()) -> Parsed:
-    """Expand a formula into terms, with `others` as the columns that a dot stands for."""
+def parse(formula: str, others: tuple[str, ...]) -> tuple[list[Expression], list[list[Expression]]]:
+    """The response's factors and each term's, with `others` as the columns that a dot stands for.
+
+    The intercept is the term with no factors.
+    """
     # formulaic sees only stand-ins: it garbles backticks, and runs some calls while parsing.
     dotted = [Expression(name, bare=True) for name in others]
     aliases = {factor: f"v{i}" for i, factor in enumerate({*factors(formula), *dotted})}
@@ -134,7 +129,7 @@ def parse(formula: str, others: tuple[str, ...] = ()) -> Parsed:
         raise FormulaError(f'The formula {formula!r} has no response. Write it as "y ~ ...".')
     originals = {alias: factor for factor, alias in aliases.items()}
 
-    def restore(side: Any) -> Iterator[Term]:
+    def restore(side: Any) -> Iterator[list[Expression]]:
         for term in side:
             names = [factor.expr for factor in term.factors if factor.expr != "1"]
             if not all(name in originals for name in names):
@@ -147,7 +142,7 @@ def parse(formula: str, others: tuple[str, ...] = ()) -> Parsed:
                     f"The formula has an interaction of {len(names)} variables, and the limit "
                     f"is {MAX_INTERACTION}. Leave out the highest interactions."
                 )
-            yield tuple(originals[name] for name in names)
+            yield [originals[name] for name in names]
 
     response = list(restore(sides.lhs))
     left = text.partition("~")[0].split()
@@ -156,7 +151,7 @@ def parse(formula: str, others: tuple[str, ...] = ()) -> Parsed:
             f"The left side of {formula!r} must be one response, or successes + failures. "
             "Write arithmetic inside I(...), as in I(after - before)."
         )
-    return Parsed(tuple(term[0] for term in response), tuple(restore(sides.rhs)))
+    return [term[0] for term in response], list(restore(sides.rhs))
 
 
 def _count_terms(node: Any) -> float:
@@ -192,28 +187,23 @@ def _unreadable(formula: str, error: Exception) -> FormulaError:
 
 @functools.lru_cache(maxsize=256)
 def full_rank_products(
-    terms: tuple[Term, ...], spanning: frozenset[Expression]
+    terms: tuple[Term, ...], spanning: frozenset[int]
 ) -> tuple[tuple[Product, ...], ...]:
     """Code each term so that none repeats an earlier one.
 
     `spanning` holds the factors whose columns sum to a constant. The answer depends on nothing
     else, so formulaic works it out once, on two made-up rows.
     """
-    used = list(dict.fromkeys(factor for term in terms for factor in term))
+    used = {factor for term in terms for factor in term}
     if spanning.isdisjoint(used):
         return tuple((tuple((factor, False) for factor in term),) for term in terms)
-    aliases = {factor: f"v{i}" for i, factor in enumerate(used)}
-    rows = pd.DataFrame(
-        {
-            alias: pd.Categorical([0, 1]) if factor in spanning else [0.0, 1.0]
-            for factor, alias in aliases.items()
-        }
-    )
-    written = [":".join(aliases[factor] for factor in term) or "1" for term in terms]
+    levels = pd.Categorical([0, 1])
+    rows = pd.DataFrame({f"v{i}": levels if i in spanning else [0.0, 1.0] for i in used})
+    written = [":".join(f"v{i}" for i in term) or "1" for term in terms]
     formula: Any = Formula(written, _ordering="none")
     return tuple(
         tuple(
-            tuple((used[int(part.factor.expr[1:])], part.reduced) for part in scoped.factors)
+            tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors)
             for scoped in term.scoped_terms
         )
         for term in formula.get_model_matrix(rows, output="numpy").model_spec.structure

@@ -1,8 +1,11 @@
-"""A study's inputs on all of its rows, and the one mask that says which rows are used."""
+"""A study's inputs, and the one mask that says which of their rows are used."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tensorglm._arrays.recognition import Source
 from tensorglm._tables.columns import Column, name_rows
@@ -15,87 +18,91 @@ WEIGHTS = ("freq_weights", "var_weights")
 
 
 @dataclass(frozen=True)
-class Kept:
-    """The positions of the rows in use, and how many were dropped for each cause."""
+class Rows:
+    """Everything that has one value per subject, and the `positions` of the rows in use.
 
-    rows: Array
-    dropped: dict[str, int]
-
-    def drop(self, bad: Array, cause: str) -> "Kept":
-        """Drop some of the rows that are still in use."""
-        if not bad.any():
-            return self
-        count = self.dropped.get(cause, 0) + int(bad.sum())
-        return Kept(self.rows[~bad], {**self.dropped, cause: count})
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """Everything that has one value per subject.
-
-    `arguments` holds the offsets and weights that were given, by role. `withdrawn` holds rows
-    that were found to be incomplete later, each set with its cause.
+    `arguments` holds the offsets and weights that were given, by role. `dropped` counts the other
+    rows by cause.
     """
 
     data: Data
     variables: dict[str, Column]
     sources: dict[str, Source]
     arguments: dict[str, Column]
-    outside: Array | None = None
-    missing: str = "drop"
-    withdrawn: list[tuple[str, Array]] = field(default_factory=list)
+    positions: Array
+    missing: str
+    dropped: dict[str, int] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        if self.missing not in ("drop", "raise"):
-            raise InputError(f'missing={self.missing!r} is not known. Use "drop" or "raise".')
-
-    def withdraw(self, rows: Array, cause: str) -> "Inputs":
-        bad = np.zeros(len(self.data.index), dtype=bool)
-        bad[rows] = True
-        return replace(self, withdrawn=[*self.withdrawn, (cause, bad)])
-
-    def keep(self) -> Kept:
+    @classmethod
+    def read(
+        cls,
+        data: Data,
+        variables: Mapping[str, Any],
+        arrays: Mapping[str, Any],
+        arguments: Mapping[str, Any],
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> "Rows":
         """Apply the subset, then drop incomplete rows, then those with no weight."""
-        index = self.data.index
-        kept = Kept(np.arange(len(index)), {})
-        if self.outside is not None:
-            kept = kept.drop(self.outside, "subset")
-        causes = [(f"missing {name}", column.missing) for name, column in self.variables.items()]
-        causes += [(f"missing {name}", source.missing) for name, source in self.sources.items()]
-        causes += [(f"missing {given.name}", given.missing) for given in self.arguments.values()]
-        for cause, flags in causes + self.withdrawn:
-            bad = flags[kept.rows]
-            if self.missing == "raise" and bad.any():
-                raise InputError(
-                    f"The data is incomplete: {cause} in {name_rows(bad, index[kept.rows])}. Fill "
-                    'in the values, or use missing="drop" to leave such rows out.'
-                )
-            kept = kept.drop(bad, cause)
+        if missing not in ("drop", "raise"):
+            raise InputError(f'missing={missing!r} is not known. Use "drop" or "raise".')
+        columns = {name: data.column(values, name) for name, values in variables.items()}
+        sources = {key: data.source(x, key) for key, x in arrays.items()}
+        given = {role: data.argument(v, role) for role, v in arguments.items() if v is not None}
+        rows = cls(data, columns, sources, given, np.arange(len(data.index)), missing)
+        if subset is not None:
+            rows = rows.drop(data.outside(subset), "subset")
+        named: list[Any] = [
+            *columns.items(),
+            *sources.items(),
+            *((c.name, c) for c in given.values()),
+        ]
+        for name, each in named:
+            rows = rows.drop_missing(each.missing[rows.positions], f"missing {name}")
         for role in WEIGHTS:
-            if role in self.arguments:
-                kept = kept.drop(self.weights(role, kept.rows) == 0, f"zero {role}")
-        return kept
+            rows = rows.drop(rows.weights(role) == 0, f"zero {role}")
+        return rows
 
-    def variables_at(self, rows: Array) -> dict[str, Column]:
-        return {name: column.take(rows) for name, column in self.variables.items()}
+    def __len__(self) -> int:
+        return len(self.positions)
 
-    def weights(self, role: str, rows: Array) -> Array:
-        if role not in self.arguments:
-            return np.ones(len(rows))
-        column, index = self.arguments[role].take(rows), self.data.index[rows]
-        weights = column.numbers(index)
-        column.refuse(weights < 0, index, f"Weights ({role}) cannot be negative: correct it.")
-        return weights
+    def __getitem__(self, name: str) -> Column:
+        return self.variables[name].take(self.positions)
 
-    def offset(self, rows: Array) -> Array:
+    @property
+    def index(self) -> pd.Index:
+        whole = len(self) == len(self.data.index)
+        return self.data.index if whole else self.data.index[self.positions]
+
+    def drop(self, bad: Array, cause: str) -> "Rows":
+        """Drop some of the rows that are still in use."""
+        if not bad.any():
+            return self
+        counts = {**self.dropped, cause: self.dropped.get(cause, 0) + int(bad.sum())}
+        # Rows that are incomplete are listed before those with no weight, whenever they are found.
+        dropped = dict(sorted(counts.items(), key=lambda item: item[0].startswith("zero ")))
+        return replace(self, positions=self.positions[~bad], dropped=dropped)
+
+    def drop_missing(self, bad: Array, cause: str) -> "Rows":
+        if self.missing == "raise" and bad.any():
+            raise InputError(
+                f"The data is incomplete: {cause} in {name_rows(bad, self.index)}. Fill in the "
+                'values, or use missing="drop" to leave such rows out.'
+            )
+        return self.drop(bad, cause)
+
+    def _argument(self, role: str, default: float) -> Column:
+        if role in self.arguments:
+            return self.arguments[role].take(self.positions)
+        return Column(role, np.full(len(self), default), np.zeros(len(self), dtype=bool))
+
+    def weights(self, role: str) -> Array:
+        rule = f"Weights ({role}) cannot be negative: correct it."
+        return self._argument(role, 1).nonnegative(rule)
+
+    def offset(self) -> Array:
         """The offset plus the logarithm of the exposure."""
-        total = np.zeros(len(rows))
-        if "offset" in self.arguments:
-            total += self.arguments["offset"].take(rows).numbers(self.data.index[rows])
-        if "exposure" in self.arguments:
-            column, index = self.arguments["exposure"].take(rows), self.data.index[rows]
-            exposure = column.numbers(index)
-            rule = "An exposure must be positive: correct it, or leave such rows out."
-            column.refuse(exposure <= 0, index, rule)
-            total += np.log(exposure)
-        return total
+        offset, exposure = self._argument("offset", 0).numbers(), self._argument("exposure", 1)
+        rule = "An exposure must be positive: correct it, or leave such rows out."
+        exposure.refuse(exposure.numbers() <= 0, rule)
+        return offset + np.log(exposure.numbers())

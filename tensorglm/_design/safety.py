@@ -6,10 +6,9 @@ import operator
 from collections.abc import Mapping
 from typing import Any
 
-from tensorglm._arrays.bases.basis import BASES
 from tensorglm._design import grammar
-from tensorglm._design.expressions import TENSOR_KINDS, Expression, quoted_name, tensor_kind
-from tensorglm._penalties import PENALTIES
+from tensorglm._design.expressions import Expression, quoted_name
+from tensorglm._design.terms import OPTION_FUNCTIONS, TERM_FUNCTIONS
 from tensorglm.errors import FormulaError
 
 MAX_DEGREE = 100
@@ -123,7 +122,7 @@ def _check(node: ast.AST, constants: Mapping[str, Any]) -> None:
 def _is_known_member(node: ast.expr) -> bool:
     match node:
         case ast.Attribute(ast.Name(owner), member) if owner in PACKAGE_NAMES:
-            return member in (*BASES, *PENALTIES, *TENSOR_KINDS)
+            return member in (*OPTION_FUNCTIONS, *TERM_FUNCTIONS)
         case ast.Attribute(ast.Name(owner), member):
             return member in _MEMBERS.get(owner, ())
     return False
@@ -131,10 +130,8 @@ def _is_known_member(node: ast.expr) -> bool:
 
 def _check_call(node: ast.Call, constants: Mapping[str, Any]) -> None:
     name = getattr(node.func, "id", "")
-    known = name in (*grammar.TRANSFORMS, *BASES, *PENALTIES) or (name and tensor_kind(node))
-    if name in _MEMBERS or not (
-        known or _is_known_member(node.func) or quoted_name(node) is not None
-    ):
+    known = name in (*grammar.TRANSFORMS, *OPTION_FUNCTIONS, *TERM_FUNCTIONS)
+    if name in _MEMBERS or not (known or _is_known_member(node.func) or quoted_name(node)):
         raise _Refused(f"calls {ast.unparse(node.func)[:80]}, which is not a known function")
     for keyword in node.keywords:
         if keyword.arg is None or keyword.arg.startswith("_") or keyword.arg == "out":

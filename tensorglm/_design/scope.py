@@ -4,9 +4,10 @@ import ast
 import builtins
 import copy
 import difflib
+import inspect
 import types
+from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,38 +15,22 @@ import pandas as pd
 
 from tensorglm._arrays.bases.basis import BASES
 from tensorglm._design import grammar, safety
+from tensorglm._design.coding import TensorCoding
 from tensorglm._design.expressions import Expression, quoted_name, tensor_kind
 from tensorglm._design.factors import Factor
-from tensorglm._design.terms import TensorTerm, cp, describe_shape, tucker
+from tensorglm._design.terms import OPTION_FUNCTIONS, TERM_FUNCTIONS, TensorTerm, describe_shape
 from tensorglm._penalties import PENALTIES
 from tensorglm._tables.data import Data, length
 from tensorglm.errors import FormulaError, TensorGLMError
 
-_OPTIONS = ("basis", "penalty", "mask", "name")
 
-
-@dataclass(frozen=True)
-class StatedTensor:
-    """A tensor term of a model: its options, and how to find its array in new data."""
-
-    spec: TensorTerm
-    name: str
-    key: str
-    array: Factor | None
-
-
-@dataclass
 class Scope:
     """The data and the caller's names, which an untrusted formula does not see."""
 
-    data: Data
-    context: Mapping[str, Any]
-    trusted: bool
-    _arrays: dict[Expression, Any] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if not self.trusted:
-            self.context = {}
+    def __init__(self, data: Data, context: Mapping[str, Any], trusted: bool) -> None:
+        self.data, self.trusted = data, trusted
+        self.context, self.builtins = (context, vars(builtins)) if trusted else ({}, {})
+        self._arrays: dict[Expression, Any] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self.data or name in self.context
@@ -68,17 +53,17 @@ class Scope:
                 variables.append(name)
             elif name in self.data or (name in self.context and not self._is_ours(name)):
                 constants[name] = _snapshot(self[name])
-            elif name not in grammar.TRANSFORMS and not (self.trusted and hasattr(builtins, name)):
+            elif name not in grammar.TRANSFORMS and name not in self.builtins:
                 raise self._unknown(name)
         functions = {}
         for name in expression.functions:
             if callable(self.context.get(name)) and not self._is_ours(name):
                 functions[name] = self.context[name]
             elif name not in grammar.TRANSFORMS:
-                if not (self.trusted and hasattr(builtins, name)):
+                if name not in self.builtins:
                     hint = "Pass an offset as offset=." if name == "offset" else "Import it first."
                     raise FormulaError(f"The function {name!r} in the formula is not known. {hint}")
-                functions[name] = getattr(builtins, name)
+                functions[name] = self.builtins[name]
         return Factor(expression, tuple(variables), constants, functions, self.trusted)
 
     def _variable(self, name: str) -> Factor:
@@ -118,10 +103,10 @@ class Scope:
             f"{name!r} in the formula is not a column of the data{where}. {self.data.suggest(name)}"
         )
 
-    def tensor(self, expression: Expression) -> StatedTensor:
-        """Evaluate a call of ``tucker`` or ``cp``."""
-        kind = expression.tensor_kind
-        rank = "ranks" if kind == "tucker" else "rank"
+    def tensor(self, expression: Expression) -> tuple[TensorTerm, TensorCoding]:
+        """Evaluate a call of a term function, and say how to find its array in new data."""
+        kind = str(expression.tensor_kind)
+        _, rank, *named = inspect.signature(TERM_FUNCTIONS[kind]).parameters
         given = tensor_arguments(expression)
         if "x" not in given:
             raise FormulaError(f"{expression.text} names no array. Write {kind}(img, {rank}=2).")
@@ -129,7 +114,7 @@ class Scope:
         x, factor = self._array(array)
         options = {key: self._option(value) for key, value in given.items() if key != "**"}
         options.update(self._option(given["**"]) if "**" in given else {})
-        valid = [rank, *_OPTIONS]
+        valid = [rank, *named]
         for key in options:
             if key not in valid:
                 close = difflib.get_close_matches(key, valid, n=1)
@@ -143,8 +128,8 @@ class Scope:
                 f"{expression.text} needs {rank}={describe_shape(x)}. Add {rank}=2, say, or "
                 f'{rank}="auto".'
             )
-        spec = (tucker if kind == "tucker" else cp)(x, **options)
-        return StatedTensor(spec, spec.name or array.text, array.text, factor)
+        spec = TERM_FUNCTIONS[kind](x, **options)
+        return spec, TensorCoding(spec.name or array.text, array.text, factor)
 
     def _array(self, array: Expression) -> tuple[Any, Factor | None]:
         if array.bare:
@@ -169,33 +154,25 @@ class Scope:
         """Evaluate an option. A table's columns are out of sight, so none can hide ``ranks=r``."""
         if isinstance(tree := option.tree, ast.Constant):
             return tree.value
-        own = {**BASES, **PENALTIES}
-        values = {name: own[name] for name in option.names if name in own}
-        for name in option.names:
-            if name not in own and name in self.context:
-                values[name] = self.context[name]
-            elif name not in own and name in self.data and not self.data.is_frame:
-                values[name] = self.data[name]
-        return self._run(option, values)
+        entries = [] if self.data.is_frame else [n for n in option.names if n in self.data]
+        places = [OPTION_FUNCTIONS, self.context, {name: self.data[name] for name in entries}]
+        return self._run(option, *places)
 
-    def _run(self, expression: Expression, values: dict[str, Any]) -> Any:
-        own = {**BASES, **PENALTIES}
-        defaults = {"np": np, **dict.fromkeys(safety.PACKAGE_NAMES, types.SimpleNamespace(**own))}
-        fallback = vars(builtins) if self.trusted else {}
-        functions = {}
-        for name in expression.functions:
-            places: list[Mapping[str, Any]] = [own, self.context, fallback]
-            functions[name] = next((place[name] for place in places if name in place), None)
-        unknown = [
-            n for n in expression.names if not any(n in p for p in (values, defaults, fallback))
-        ]
-        if unknown := unknown + [name for name, found in functions.items() if found is None]:
+    def _run(self, expression: Expression, *places: Any) -> Any:
+        """Evaluate a tensor term's argument, taking each name from the first place that has it."""
+        package = dict.fromkeys(safety.PACKAGE_NAMES, types.SimpleNamespace(**OPTION_FUNCTIONS))
+        values = ChainMap[str, Any](*places, {"np": np}, package, self.builtins)
+        known = ChainMap[str, Any](OPTION_FUNCTIONS, self.context, self.builtins)  # type: ignore[arg-type]
+        unknown = [name for name in expression.names if name not in values]
+        if unknown := unknown + [name for name in expression.functions if name not in known]:
             raise FormulaError(
                 f"{unknown[0]!r} in a tensor term is not known. The bases are {', '.join(BASES)}; "
                 f'the penalties are {", ".join(PENALTIES)}; text, such as "auto", needs quotes.'
             )
+        constants = {name: values[name] for name in expression.names}
+        functions = {name: known[name] for name in expression.functions}
         try:
-            return expression.run({**defaults, **values}, functions, {}, trusted=self.trusted)
+            return Factor(expression, (), constants, functions, self.trusted).run({}, {})
         except TensorGLMError:
             raise
         except Exception as error:
@@ -205,15 +182,15 @@ class Scope:
 
 
 def tensor_arguments(expression: Expression) -> dict[str, Expression]:
-    """The arguments of a call of ``tucker`` or ``cp`` by name, not evaluated."""
+    """The arguments of a call of a term function by name, not evaluated."""
     call: Any = expression.tree
-    positional = ["x", "ranks" if expression.tensor_kind == "tucker" else "rank"]
-    pairs = [*zip(positional, call.args, strict=False)]
+    array, rank, *named = inspect.signature(TERM_FUNCTIONS[str(expression.tensor_kind)]).parameters
+    pairs = [*zip([array, rank], call.args, strict=False)]
     pairs += [(keyword.arg or "**", keyword.value) for keyword in call.keywords]
     if len(call.args) > 2 or len(dict(pairs)) < len(pairs):
         raise FormulaError(
             f"{expression.text} has too many arguments. Give the array, then the ranks once, as "
-            f"in ranks=(2, 3); {', '.join(_OPTIONS)} are given by name."
+            f"in ranks=(2, 3); {', '.join(named)} are given by name."
         )
     return {
         key: Expression(name, bare=True) if (name := quoted_name(node)) else Expression.of(node)

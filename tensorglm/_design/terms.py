@@ -1,12 +1,14 @@
 """The tensor terms of a model, as the user states them."""
 
-from collections.abc import Sequence
+from collections import ChainMap
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from tensorglm._penalties import Penalty
+from tensorglm._arrays.bases.basis import BASES
+from tensorglm._penalties import PENALTIES, Penalty
 from tensorglm.errors import InputError
 
 
@@ -25,13 +27,23 @@ class TensorTerm:
     (True, 'tucker')
     """
 
-    kind: Literal["tucker", "cp"]
+    kind: str
     x: Any = field(repr=False)
     ranks: int | tuple[int, ...] | str
     basis: Any = None
     penalty: Penalty | None = None
     mask: Any = field(default=None, repr=False)
     name: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.penalty is not None and not isinstance(self.penalty, Penalty):
+            shown = getattr(self.penalty, "__name__", None) or repr(self.penalty)
+            raise InputError(
+                f"penalty={shown} is not a penalty. Call one, as in penalty=ridge(1.0), or "
+                "penalty=lasso() to have its strength tuned."
+            )
+        if self.name is not None and not (isinstance(self.name, str) and self.name):
+            raise InputError(f'name={self.name!r} cannot name a term. Give text, as in name="img".')
 
 
 def tucker(
@@ -85,7 +97,6 @@ def tucker(
             f"ranks={ranks!r} cannot be used{describe_shape(x)}. Give a positive integer, one "
             'positive integer per mode, "full" or "auto".'
         )
-    _check_options(penalty, name)
     return TensorTerm("tucker", x, checked, basis, penalty, mask, name)
 
 
@@ -125,9 +136,14 @@ def cp(
             f"rank={rank!r} cannot be used{describe_shape(x)}. A CP term has one rank for all "
             'modes: give a positive integer or "auto", or use tucker(...) for a rank per mode.'
         )
-    _check_options(penalty, name)
     checked = rank if isinstance(rank, str) else int(rank)
     return TensorTerm("cp", x, checked, basis, penalty, mask, name)
+
+
+#: The terms that a formula may call. Each takes the array, then its ranks, then options by name.
+TERM_FUNCTIONS: dict[str, Callable[..., TensorTerm]] = {"tucker": tucker, "cp": cp}
+#: What the options of those terms may call.
+OPTION_FUNCTIONS = ChainMap[str, Any](PENALTIES, BASES)
 
 
 def describe_shape(x: Any) -> str:
@@ -140,14 +156,3 @@ def describe_shape(x: Any) -> str:
 
 def _is_rank(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value > 0)
-
-
-def _check_options(penalty: Any, name: Any) -> None:
-    if penalty is not None and not isinstance(penalty, Penalty):
-        shown = getattr(penalty, "__name__", None) or repr(penalty)
-        raise InputError(
-            f"penalty={shown} is not a penalty. Call one, as in penalty=ridge(1.0), or "
-            "penalty=lasso() to have its strength tuned."
-        )
-    if name is not None and not (isinstance(name, str) and name):
-        raise InputError(f'name={name!r} cannot name a term. Give text, as in name="img".')

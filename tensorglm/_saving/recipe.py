@@ -1,81 +1,75 @@
 """A recipe as JSON values and arrays, and back again without trusting them."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tensorglm._design import grammar, safety
-from tensorglm._design.coding import Coding
+from tensorglm._design.coding import Coding, TensorCoding
 from tensorglm._design.expressions import Expression
 from tensorglm._design.factors import Factor, Transform
-from tensorglm._design.recipe import Recipe, TensorBlock
+from tensorglm._design.recipe import Recipe
 from tensorglm._design.response import Response
 from tensorglm._design.rows import OFFSETS, WEIGHTS
 from tensorglm.errors import FormulaError, ModelFileError, TensorGLMError
 
 
 def write(recipe: Recipe) -> dict[str, Any]:
-    """The state of a recipe. Products refer to factors by their position in "codings"."""
-    position = {factor: i for i, factor in enumerate(recipe.codings)}
-
-    def products(given: tuple[grammar.Product, ...]) -> list[Any]:
-        return [[[position[f], bool(reduced)] for f, reduced in product] for product in given]
-
+    """The state of a recipe. Refuses what `read` would refuse."""
     formula = recipe.formula and safety.without_unsafe_options(recipe.formula)
     try:
-        saved = {
-            "formula": formula,
-            "response": {
-                "transforms": [_write_transform(each) for each in recipe.response.transforms],
-                "binomial": bool(recipe.response.binomial),
-                "levels": _pack(recipe.response.levels),
-            },
-            "codings": [
-                {
-                    "transform": _write_transform(coding.transform),
-                    "suffixes": [list(names) for names in coding.suffixes],
-                    "spans_intercept": coding.spans_intercept,
-                    "levels": _pack(coding.levels),
-                    "matrices": [np.array(matrix) for matrix in coding.matrices],
-                }
-                for coding in recipe.codings.values()
-            ],
-            "covariates": [[label, products(p)] for label, p in recipe.covariates.items()],
-            "tensors": [
-                {
-                    "name": block.name,
-                    "key": block.key,
-                    "array": block.array and _write_factor(block.array),
-                    "products": products(block.products),
-                }
-                for block in recipe.tensors
-            ],
-            "arguments": dict(recipe.arguments),
-            "exog_labelled": recipe.exog_labelled,
-        }
+        saved = {**_RECIPE.write(recipe), "formula": formula}
         _check_formula(formula, recipe)
     except FormulaError as error:
         raise FormulaError(f"This model cannot be saved. {error}") from None
     return saved
 
 
+def read(saved: Mapping[str, Any]) -> Recipe:
+    """Check a state that is not trusted, and rebuild its recipe. Nothing in it is run."""
+    try:
+        recipe = _RECIPE.read(saved)
+        _check(recipe)
+        return recipe
+    except TensorGLMError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise ModelFileError(
+            f"The saved formula is damaged ({type(error).__name__}: {error}). Save the model again."
+        ) from error
+
+
 def _check_formula(formula: str | None, recipe: Recipe) -> None:
     """The text is only ever shown, but one that could not be run is a sign of tampering."""
-    transforms = [*recipe.response.transforms, *(c.transform for c in recipe.codings.values())]
+    transforms = [*recipe.response.transforms, *(coding.transform for coding in recipe.codings)]
     constants = {k: v for each in transforms for k, v in each.factor.constants.items()}
     if formula is not None:
         safety.require_safe_formula(formula, constants)
 
 
-def _write_transform(transform: Transform) -> dict[str, Any]:
-    return {
-        "factor": _write_factor(transform.factor),
-        "state": _pack(transform.state),
-        "repeatable": transform.repeatable,
-        "kinds": _pack(transform.kinds),
-    }
+def _check(recipe: Recipe) -> None:
+    """Check that the parts of a recipe, each of the right type, agree with each other."""
+    if recipe.response.levels is not None and len(recipe.response.levels) != 2:
+        raise ValueError("a response has two levels")
+    for coding in recipe.codings:
+        levels, (full, reduced) = coding.levels, coding.suffixes
+        shapes = [] if levels is None else [(len(levels), len(names)) for names in (full, reduced)]
+        if [matrix.shape for matrix in coding.matrices] != shapes:
+            raise ValueError("a factor's contrasts do not match its levels")
+    for transform in [*recipe.response.transforms, *(each.transform for each in recipe.codings)]:
+        for learned in transform.state.values():
+            # A spline's knots are padded at both ends by its degree.
+            if np.size(learned.get("knots", ())) > safety.MAX_KNOTS + 2 * safety.MAX_DEGREE + 2:
+                raise ValueError("a spline has too many knots")
+        if not transform.kinds.keys() <= set(transform.factor.variables):
+            raise ValueError("a factor's variables do not match its text")
+    for products in [*recipe.covariates.values(), *(each.products for each in recipe.tensors)]:
+        if not all(0 <= i < len(recipe.codings) for product in products for i, _ in product):
+            raise ValueError("a term has a factor that is not listed")
+    _check_formula(recipe.formula, recipe)
 
 
 def _write_factor(factor: Factor) -> dict[str, Any]:
@@ -86,92 +80,8 @@ def _write_factor(factor: Factor) -> dict[str, Any]:
             f"{expression.text} calls your own function {name!r}, which a saved model cannot "
             "hold. Compute it as a column of the table, and fit again."
         )
-    return {
-        "text": expression.text,
-        "bare": expression.bare,
-        "variables": list(factor.variables),
-        "constants": [[name, _pack(value, name)] for name, value in factor.constants.items()],
-    }
-
-
-def read(saved: Mapping[str, Any]) -> Recipe:
-    """Check a state and rebuild its recipe."""
-    try:
-        recipe = _read(saved)
-        _check_formula(recipe.formula, recipe)
-        return recipe
-    except TensorGLMError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise ModelFileError(
-            f"The saved formula is damaged ({type(error).__name__}: {error}). Save the model again."
-        ) from error
-
-
-def _read(saved: Mapping[str, Any]) -> Recipe:
-    codings = [_read_coding(coding) for coding in saved["codings"]]
-    factors = dict(enumerate(coding.transform.factor.expression for coding in codings))
-
-    def products(given: list[Any]) -> tuple[grammar.Product, ...]:
-        return tuple(tuple((factors[i], bool(reduced)) for i, reduced in each) for each in given)
-
-    response = saved["response"]
-    levels = _read_levels(response["levels"])
-    if levels is not None and len(levels) != 2:
-        raise ValueError("a response has two levels")
-    return Recipe(
-        saved["formula"],
-        Response(
-            tuple(map(_read_transform, response["transforms"])), bool(response["binomial"]), levels
-        ),
-        dict(zip(factors.values(), codings, strict=True)),
-        {_text(label): products(given) for label, given in saved["covariates"]},
-        [
-            TensorBlock(
-                _text(block["name"]),
-                _text(block["key"]),
-                None if block["array"] is None else _read_factor(block["array"]),
-                products(block["products"]),
-            )
-            for block in saved["tensors"]
-        ],
-        {
-            role: None if saved["arguments"][role] is None else _text(saved["arguments"][role])
-            for role in OFFSETS + WEIGHTS
-            if role in saved["arguments"]
-        },
-        bool(saved["exog_labelled"]),
-    )
-
-
-def _read_coding(saved: Mapping[str, Any]) -> Coding:
-    full, reduced = ([_text(name) for name in names] for names in saved["suffixes"])
-    levels = _read_levels(saved["levels"])
-    matrices = tuple(np.asarray(matrix, dtype=float) for matrix in saved["matrices"])
-    shapes = [] if levels is None else [(len(levels), len(names)) for names in (full, reduced)]
-    if [matrix.shape for matrix in matrices] != shapes:
-        raise ValueError("a factor's contrasts do not match its levels")
-    transform = _read_transform(saved["transform"])
-    return Coding(transform, (full, reduced), bool(saved["spans_intercept"]), levels, matrices)
-
-
-def _read_levels(saved: Any) -> list[Any] | None:
-    levels = _unpack(saved)
-    if levels is not None and not all(isinstance(level, str | int | float) for level in levels):
-        raise TypeError("levels are numbers or text")
-    return None if levels is None else list(levels)
-
-
-def _read_transform(saved: Mapping[str, Any]) -> Transform:
-    state = dict(_unpack(saved["state"]))
-    for learned in state.values():
-        # A spline's knots are padded at both ends by its degree.
-        if np.size(learned.get("knots", ())) > safety.MAX_KNOTS + 2 * safety.MAX_DEGREE + 2:
-            raise ValueError("a spline has too many knots")
-    factor, kinds = _read_factor(saved["factor"]), _unpack(saved["kinds"])
-    if not kinds.keys() <= set(factor.variables):
-        raise ValueError("a factor's variables do not match its text")
-    return Transform(factor, state, bool(saved["repeatable"]), kinds)
+    constants = [[name, _pack(value, name)] for name, value in factor.constants.items()]
+    return {**vars(expression), "variables": list(factor.variables), "constants": constants}
 
 
 def _read_factor(saved: Mapping[str, Any]) -> Factor:
@@ -184,6 +94,16 @@ def _read_factor(saved: Mapping[str, Any]) -> Factor:
     if not {*variables, *constants} <= set(expression.names) or (expression.bare and not variables):
         raise ValueError("a factor's variables do not match its text")
     return Factor(expression, variables, constants, trusted=False)
+
+
+def _read_level(saved: Any) -> Any:
+    if not isinstance(level := _unpack(saved), str | int | float):
+        raise TypeError("levels are numbers or text")
+    return level
+
+
+def _read_arguments(saved: Mapping[str, Any]) -> dict[str, str | None]:
+    return {role: _optional(_TEXT).read(saved[role]) for role in OFFSETS + WEIGHTS if role in saved}
 
 
 def _text(value: Any) -> str:
@@ -229,3 +149,54 @@ def _unpack(value: Any) -> Any:
         case {"dict": pairs}:
             return {_unpack(key): _unpack(item) for key, item in pairs}
     raise TypeError(f"unexpected {type(value).__name__}")
+
+
+class _Form(NamedTuple):
+    """How a value is written, and how it is read."""
+
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+def _each(form: _Form, kind: type = tuple) -> _Form:
+    return _Form(lambda v: list(map(form.write, v)), lambda v: kind(map(form.read, v)))
+
+
+def _optional(form: _Form) -> _Form:
+    return _Form(*(lambda v, f=f: None if v is None else f(v) for f in form))
+
+
+def _record(kind: type, **forms: _Form) -> _Form:
+    return _Form(
+        lambda value: {key: form.write(getattr(value, key)) for key, form in forms.items()},
+        lambda saved: kind(**{key: form.read(saved[key]) for key, form in forms.items()}),
+    )
+
+
+_TEXT, _FLAG, _PACKED = _Form(str, _text), _Form(bool, bool), _Form(_pack, _unpack)
+_FACTOR = _Form(_write_factor, _read_factor)
+_LEVELS = _optional(_each(_Form(_pack, _read_level), list))
+_PRODUCTS = _each(_each(_Form(list, lambda pair: (operator.index(pair[0]), bool(pair[1])))))
+_TRANSFORM = _record(Transform, factor=_FACTOR, state=_PACKED, repeatable=_FLAG, kinds=_PACKED)
+_CODING = _record(
+    Coding,
+    transform=_TRANSFORM,
+    suffixes=_each(_each(_TEXT, list)),
+    spans_intercept=_FLAG,
+    levels=_LEVELS,
+    matrices=_each(_Form(np.array, lambda matrix: np.asarray(matrix, dtype=float))),
+)
+_TENSOR = _record(TensorCoding, name=_TEXT, key=_TEXT, array=_optional(_FACTOR), products=_PRODUCTS)
+_RECIPE = _record(
+    Recipe,
+    formula=_optional(_TEXT),
+    response=_record(Response, transforms=_each(_TRANSFORM), binomial=_FLAG, levels=_LEVELS),
+    codings=_each(_CODING, list),
+    covariates=_Form(
+        lambda terms: [[label, _PRODUCTS.write(products)] for label, products in terms.items()],
+        lambda saved: {_text(label): _PRODUCTS.read(products) for label, products in saved},
+    ),
+    tensors=_each(_TENSOR, list),
+    arguments=_Form(dict, _read_arguments),
+    exog_labelled=_FLAG,
+)

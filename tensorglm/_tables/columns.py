@@ -21,17 +21,24 @@ _NUMERAL = re.compile(r"\s*[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
 class StrayTextError(InputError):
     """A column of numbers holds some text: `values`, in the column named `column`."""
 
-    def __init__(self, message: str, column: str = "", values: Sequence[str] = ()) -> None:
-        super().__init__(message)
-        self.column = column
-        self.values = list(values)
+    def __init__(self, column: str, values: list[str], where: str) -> None:
+        super().__init__(column, values, where)
+        self.column, self.values, self.where = column, values, where
+
+    def __str__(self) -> str:
+        return (
+            f"Column {self.column!r} holds numbers, but also the text {listing(self.values)}, in "
+            f"{self.where}. Correct it, or read it as missing with read_table(..., missing="
+            f"{self.values[:5]!r}). If the values are categories, write C({quote(self.column)})."
+        )
 
 
 @dataclass(frozen=True)
 class Column:
     """Booleans, int64, float64 or objects, of shape (n,) or (n, k), and the rows that lack them.
 
-    `order` holds declared categories, and `fields` the names of a matrix's columns.
+    `order` holds declared categories, and `fields` the names of a matrix's columns. `index` labels
+    the rows in messages.
     """
 
     name: str
@@ -39,6 +46,7 @@ class Column:
     missing: Array
     order: list[Any] | None = None
     fields: list[str] | None = None
+    index: Any = None
     #: The column before rows were left out: text in one of those still made all of it text.
     whole: "Column | None" = None
 
@@ -51,24 +59,22 @@ class Column:
         """The declared categories, or else "text" or "numbers"."""
         return self.order or ("text" if self.is_categorical else "numbers")
 
-    def recast(self, kind: list[Any] | str, index: pd.Index) -> "Column":
+    def recast(self, kind: list[Any] | str) -> "Column":
         """New values as the `kind` that the fit saw, so that comparisons mean the same."""
         if not isinstance(kind, str):
-            codes = self.codes(kind)
-            rule = f"The model was fitted with the levels {listing(kind)}: recode it."
-            self.refuse(codes < 0, index, rule)
+            codes = self.known_codes(kind, "The model was fitted with the levels {}: recode it.")
             return replace(self, values=np.array(kind, dtype=object)[codes], order=kind)
-        column = self if self.order is None else as_column(self.values, self.name)
+        column = self if self.order is None else as_column(self.values, self.name, self.index)
         if kind == "numbers" and column.is_categorical:
-            column.numbers(index)
+            column.numbers()
         elif kind == "text" and not column.is_categorical:
             rule = "It held text when the model was fitted: give the same levels, as text."
-            column.refuse(~column.missing, index, rule)
+            column.refuse(~column.missing, rule)
         return column
 
     def take(self, rows: Array) -> "Column":
-        values, missing = self.values[rows], self.missing[rows]
-        return replace(self, values=values, missing=missing, whole=self.whole or self)
+        values, missing, index = self.values[rows], self.missing[rows], self.index[rows]
+        return replace(self, values=values, missing=missing, index=index, whole=self.whole or self)
 
     def for_transforms(self) -> Any:
         """A copy, in the form that code in a formula expects."""
@@ -90,28 +96,36 @@ class Column:
         position = {level: i for i, level in enumerate(levels)}
         return np.array([position.get(value, -1) for value in self.values.tolist()], dtype=int)
 
-    def numbers(self, index: pd.Index) -> Array:
-        """The values as finite floats; `index` labels the rows in messages."""
-        if self.values.dtype == object:
-            text = np.array([isinstance(value, str) for value in self.values], dtype=bool)
-            if text.any():
-                self.refuse_stray_text(index)
-                self.refuse(text, index, "It must hold numbers, not text: convert or recode it.")
+    def known_codes(self, levels: Sequence[Any], rule: str) -> Array:
+        """Each row's position in `levels`. Any other value breaks `rule`, which lists them."""
+        codes = self.codes(levels)
+        self.refuse(codes < 0, rule.format(listing(levels)))
+        return codes
+
+    def numbers(self) -> Array:
+        """The values as finite floats."""
+        self.refuse_text("It must hold numbers, not text: convert or recode it.")
         values = self.values.astype(float)
-        self.refuse(
-            ~np.isfinite(values), index, "Values must be finite: correct it, or make it missing."
-        )
+        self.refuse(~np.isfinite(values), "Values must be finite: correct it, or make it missing.")
         return values
 
-    def refuse(self, bad: Array, index: pd.Index, rule: str) -> None:
+    def nonnegative(self, rule: str) -> Array:
+        values = self.numbers()
+        self.refuse(values < 0, rule)
+        return values
+
+    def refuse(self, bad: Array, rule: str) -> None:
         """Raise an error that names the first bad value and its row, if there is one."""
         if bad.any():
-            first = tuple(np.argwhere(bad)[0])
-            raise InputError(
-                f"{self.name!r} is {plain(self.values[first])!r} in {name_rows(bad, index)}. {rule}"
-            )
+            value = plain(self.values[tuple(np.argwhere(bad)[0])])
+            raise InputError(f"{self.name!r} is {value!r} in {name_rows(bad, self.index)}. {rule}")
 
-    def refuse_stray_text(self, index: pd.Index) -> None:
+    def refuse_text(self, rule: str) -> None:
+        if self.values.dtype == object:
+            self.refuse_stray_text()
+            self.refuse(np.array([isinstance(value, str) for value in self.values]), rule)
+
+    def refuse_stray_text(self) -> None:
         """Refuse text that is mostly numbers, which would otherwise become many categories."""
         if self.values.dtype != object or self.values.ndim > 1:
             return
@@ -123,48 +137,46 @@ class Column:
             return
         bad = self.codes(stray) >= 0
         if stray and (many or bad.mean() <= 0.5):
-            raise self._stray_text_error(stray, name_rows(bad, index))
+            raise StrayTextError(self.name, stray, name_rows(bad, self.index))
         if not stray and (many or any(re.search(r"[.,]\d*[1-9]", str(v)) for v in levels)):
             if self.whole and (stray := _not_numerals(self.whole.values[~self.whole.missing])):
-                raise self._stray_text_error(stray, "rows that are left out for other reasons")
+                raise StrayTextError(self.name, stray, "rows that are left out for other reasons")
             raise InputError(
                 f"Column {self.name!r} holds numbers stored as text, such as {listing(levels, 3)}. "
                 "Convert it with pandas.to_numeric, or read the file with read_table. If the "
                 f"values are categories, write C({quote(self.name)})."
             )
 
-    def _stray_text_error(self, stray: list[str], where: str) -> StrayTextError:
-        return StrayTextError(
-            f"Column {self.name!r} holds numbers, but also the text {listing(stray)}, in {where}. "
-            f"Correct it, or read it as missing with read_table(..., missing={stray[:5]!r}). If "
-            f"the values are categories, write C({quote(self.name)}).",
-            self.name,
-            stray,
-        )
-
 
 def _not_numerals(values: Any) -> list[str]:
     return [v for v in dict.fromkeys(values) if isinstance(v, str) and not _NUMERAL.fullmatch(v)]
 
 
-def as_column(values: Any, name: str) -> Column:
+def as_column(values: Any, name: str, index: pd.Index | None = None) -> Column:
     """Read a pandas or polars column, an array or a list. The result shares no memory with it."""
+    if isinstance(values, pd.DataFrame) or (is_polars(values) and hasattr(values, "columns")):
+        columns = values.to_dict() if is_polars(values) else dict(values.items())
+        parts = [as_column(part, str(key)) for key, part in columns.items()]
+        if not parts or any(part.is_categorical for part in parts):
+            raise InputError(
+                f"{name!r} is a table that does not hold only numbers. Name its columns."
+            )
+        values = np.column_stack([part.values for part in parts]).astype(float)
+        missing = np.any([part.missing for part in parts], axis=0)
+        return Column(name, values, missing, fields=[part.name for part in parts], index=index)
     if is_polars(values):
-        if hasattr(values, "columns"):
-            return _from_frame({key: values[key] for key in values.columns}, name)
         if type(values.dtype).__name__ == "Enum":
             values = pd.Categorical(values.to_list(), values.dtype.categories.to_list())
         elif values.dtype.is_float() or (values.dtype.is_integer() and not values.null_count()):
             values = values.to_numpy()
         else:
             values = values.to_list()
-    if isinstance(values, pd.DataFrame):
-        return _from_frame(dict(values.items()), name)
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
         order = [plain(level) for level in dtype.categories]
         codes = pd.Categorical(values).codes
-        return Column(name, np.array([*order, None], dtype=object)[codes], codes < 0, order)
+        values = np.array([*order, None], dtype=object)[codes]
+        return Column(name, values, codes < 0, order, index=index)
     if isinstance(values, np.ma.MaskedArray):
         values = values.tolist()
     # Through objects, because numpy would turn ["a", nan] into the text "nan".
@@ -173,26 +185,17 @@ def as_column(values: Any, name: str) -> Column:
     if array.ndim not in (1, 2):
         raise _not_a_column(name, f"has shape {array.shape}")
     if array.dtype.kind in "OUST":
-        return _from_objects(array.astype(object), name)
+        return Column(name, *_from_objects(array.astype(object), name), index=index)
     if array.dtype.kind not in "biuf":
         raise InputError(
             f"{name!r} has the type {array.dtype}. Convert it to real numbers (for dates, the "
             "days since a start) or to text."
         )
     array = array.astype({"b": bool, "f": float}.get(array.dtype.kind, np.int64))
-    return Column(name, array, _any_in_row(np.isnan(array)))
+    return Column(name, array, _any_in_row(np.isnan(array)), index=index)
 
 
-def _from_frame(columns: dict[Any, Any], name: str) -> Column:
-    parts = [as_column(values, str(key)) for key, values in columns.items()]
-    if not parts or any(part.is_categorical for part in parts):
-        raise InputError(f"{name!r} is a table that does not hold only numbers. Name its columns.")
-    values = np.column_stack([part.values for part in parts]).astype(float)
-    missing = np.any([part.missing for part in parts], axis=0)
-    return Column(name, values, missing, fields=[part.name for part in parts])
-
-
-def _from_objects(array: Array, name: str) -> Column:
+def _from_objects(array: Array, name: str) -> tuple[Array, Array]:
     absent = pd.isna(array)
     present = array[~absent]
     types = set(map(type, present))
@@ -216,7 +219,7 @@ def _from_objects(array: Array, name: str) -> Column:
     values[~absent] = present
     if dtype is object:
         absent |= values == ""
-    return Column(name, values, _any_in_row(absent))
+    return values, _any_in_row(absent)
 
 
 def _not_a_column(name: str, fault: str) -> InputError:

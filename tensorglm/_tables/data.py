@@ -59,9 +59,7 @@ class Data:
 
     @property
     def names(self) -> list[str]:
-        return [
-            name for name in {**dict.fromkeys(self._data), **self._more} if isinstance(name, str)
-        ]
+        return [name for name in dict.fromkeys([*self._data, *self._more]) if isinstance(name, str)]
 
     def suggest(self, name: str) -> str:
         by_spelling = {other.strip().lower(): other for other in self.names}
@@ -102,7 +100,7 @@ class Data:
         """Read one value per row. A single value stands for every row."""
         if length(values) is None:
             values = [np.asarray(values).item()] * len(self.index)
-        column = as_column(self.align(values, name), name)
+        column = as_column(self.align(values, name), name, self.index)
         if len(column.values) != len(self.index):
             raise InputError(
                 f"{name!r} has {len(column.values):,} rows and the data has {len(self.index):,}. "
@@ -112,11 +110,9 @@ class Data:
 
     def argument(self, given: Any, role: str) -> Column:
         """Read an argument, such as an offset, that is a column's name or its values."""
-        column = (
-            self.column(self[given], given) if isinstance(given, str) else self.column(given, role)
-        )
+        column = self.column(*((self[given], given) if isinstance(given, str) else (given, role)))
         if column.values.shape[1:] == (1,):
-            return Column(column.name, column.values[:, 0], column.missing)
+            return Column(column.name, column.values[:, 0], column.missing, index=self.index)
         if column.values.ndim > 1:
             raise InputError(f"{role} has shape {column.values.shape}. Give one value per subject.")
         return column

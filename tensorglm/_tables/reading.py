@@ -9,16 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from tensorglm._tables import values as table_values
-from tensorglm._tables.columns import StrayTextError, listing
+from tensorglm._tables import values
+from tensorglm._tables.columns import listing
 from tensorglm._tables.data import Data
 from tensorglm._tables.files import Row, read_rows
 from tensorglm.errors import DataWarning, InputError, _warn
 
-__all__ = ["MissingFilesError", "StrayTextError", "image_paths", "read_table"]
-
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|sd):?", re.IGNORECASE)
-_FIELD = re.compile(r"\{([^{}]+)\}")
+FIELD = re.compile(r"\{([^{}]+)\}")
 
 
 class MissingFilesError(InputError):
@@ -96,29 +94,25 @@ def read_table(
     kept_as_text = _as_list(text)
     if unknown := [name for name in [*declared, *kept_as_text] if name not in columns]:
         raise InputError(f"{path} has no column {unknown[0]!r}. It has {listing([*columns], 20)}.")
-    cells = {
-        name: table_values.blank_missing(column, _as_list(declared.get(name)))
-        for name, column in columns.items()
-    }
+    cells = {k: values.blank_missing(v, _as_list(declared.get(k))) for k, v in columns.items()}
     possible = {
-        name: "" if name in kept_as_text else table_values.possible_marks(name, column)
-        for name, column in cells.items()
+        k: "" if k in kept_as_text else values.possible_marks(k, v) for k, v in cells.items()
     }
     proven = {marks for marks in possible.values() if len(marks) == 1}
     typed: dict[str, Any] = {}
     for name, column in cells.items():
-        mark = decimal or table_values.choose_mark(name, column, possible[name], proven, sep)
+        mark = decimal or values.choose_mark(name, column, possible[name], proven, sep)
         if mark and mark in possible[name]:
-            typed[name] = table_values.as_numbers(name, column, mark)
+            typed[name] = values.as_numbers(name, column, mark)
         else:
-            typed[name] = table_values.as_text(column, booleans=name not in kept_as_text)
+            typed[name] = values.as_text(column, booleans=name not in kept_as_text)
     return pd.DataFrame(typed)
 
 
-def _as_list(values: Any) -> list[Any]:
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        return [] if values is None else [values]
-    return list(values)
+def _as_list(given: Any) -> list[Any]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [] if given is None else [given]
+    return list(given)
 
 
 def _find_header(rows: list[Row], path: Path, line: int | None) -> int:
@@ -136,8 +130,8 @@ def _find_header(rows: list[Row], path: Path, line: int | None) -> int:
         unnamed_index = width == 2 and row.cells[0] == "" and len(row.cells) == 2
         if filled[start] <= width / 2 and not unnamed_index:
             continue
-        numeric = [table_values.is_number(cell) for cell in row.cells]
-        numeric_below = [table_values.is_number(cell) for cell in below.cells] if below else []
+        numeric = [values.is_number(cell) for cell in row.cells]
+        numeric_below = [values.is_number(cell) for cell in below.cells] if below else []
         if len(row.cells) < width == len(numeric_below) and not any(numeric_below):
             continue
         if any(numeric) and (numeric == numeric_below or sum(numeric) > filled[start] / 2):
@@ -191,9 +185,8 @@ def _split_columns(
 
 def _unwrap(cell: str) -> str:
     """Exports write ``="007"`` so that a spreadsheet keeps the zeros."""
-    return (
-        cell[2:-1] if cell.startswith('="') and cell.count('"') == 2 and cell[-1] == '"' else cell
-    )
+    wrapped = re.fullmatch(r'="([^"]*)"', cell)
+    return wrapped[1] if wrapped else cell
 
 
 def image_paths(
@@ -229,7 +222,7 @@ def image_paths(
     """
     if missing not in ("raise", "drop"):
         raise InputError(f'missing={missing!r} is not known. Use "raise" or "drop".')
-    parts = _FIELD.split(os.path.expanduser(pattern))
+    parts = FIELD.split(os.path.expanduser(pattern))
     data = Data(table)
     if len(parts) == 1:
         raise InputError(

@@ -12,7 +12,7 @@ from tensorglm.errors import DataWarning, InputError, _warn
 
 _MISSING = {"", ".", "NA", "<NA>", "N.A.", "n.a."}
 _MISSING_IN_ANY_CASE = {"n/a", "#n/a", "nan", "null"}
-_BOOLEANS = {"true": True, "false": False}
+BOOLEANS = {"true": True, "false": False}
 _SPACES = " \xa0\u202f'\u2019"
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[Dd]$")
 # Either a decimal mark or a thousands separator.
@@ -103,8 +103,8 @@ def as_numbers(name: str, cells: Sequence[str | None], mark: str) -> Array:
 
 
 def as_text(cells: Sequence[str | None], *, booleans: bool) -> pd.Series:
-    if booleans and all(cell is None or cell.lower() in _BOOLEANS for cell in cells):
-        flags = [cell and _BOOLEANS[cell.lower()] for cell in cells]
+    if booleans and all(cell is None or cell.lower() in BOOLEANS for cell in cells):
+        flags = [cell and BOOLEANS[cell.lower()] for cell in cells]
         return pd.Series(flags, dtype="boolean" if None in flags else bool)
     return pd.Series(cells)
 

@@ -8,7 +8,6 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorglm._design.building import formula_columns
 from tensorglm._tables.columns import StrayTextError
 from tensorglm.errors import DataWarning, FormulaError, InputError
 
@@ -220,7 +219,6 @@ def test_awkward_names(study, design):
     expected = [study.w - study.w.mean(), np.log(study.age), study.site, study.age]
     assert_allclose(built.exog[:, 1:], np.column_stack(expected))
     assert built.terms[0].name == "T1 map"
-    assert formula_columns(formula) == {"class", "center", "age (y)", "site", "T1 map"}
 
 
 def test_dot_leaves_out_the_response_images_and_weights(study, design):

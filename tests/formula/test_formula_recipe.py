@@ -5,17 +5,17 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorglm._design.recipe import Recipe
+from tensorglm._saving.recipe import read, write
 from tensorglm.errors import FormulaError, InputError, ModelFileError
 
 
 def as_json(recipe):
-    return json.dumps(recipe.to_state(), default=lambda a: {"array": a.tolist()}, allow_nan=False)
+    return json.dumps(write(recipe), default=lambda a: {"array": a.tolist()}, allow_nan=False)
 
 
 def from_json(text):
     state = json.loads(text, object_hook=lambda d: np.array(d["array"]) if [*d] == ["array"] else d)
-    return Recipe.from_state(state)
+    return read(state)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_per_row_values_never_come_from_the_training_scope(study, design):
         recipe.build(study.assign(z=1))
     assert recipe.build({"z": 4}, tensors={"X": X[:1]}).exog.tolist() == [[1, 8]]
     with pytest.raises(FormulaError, match="cannot be saved.*twice"):
-        recipe.to_state()
+        write(recipe)
 
 
 def test_computed_arrays(study, design):
@@ -156,13 +156,13 @@ def test_untrusted_formulas_are_refused_with_nothing_run(study, design, term, ca
     with pytest.raises(FormulaError, match="is not allowed"):
         design(f"y ~ age + {term}", study, trusted=False)
     for place in ("formula", "factor"):
-        state = design("y ~ log(age)", study).recipe.to_state()
+        state = write(design("y ~ log(age)", study).recipe)
         if place == "formula":
             state["formula"] = f"{term} ~ age"
         else:
             state["codings"][0]["transform"]["factor"]["text"] = term
         with pytest.raises(FormulaError, match="is not allowed"):
-            Recipe.from_state(state)
+            read(state)
     assert not capsys.readouterr().out
 
 
@@ -176,10 +176,10 @@ def test_untrusted_formulas_keep_the_known_functions_and_lose_the_scope(study, d
 
 
 def test_damaged_states(study, design):
-    state = design("y ~ sex", study).recipe.to_state()
+    state = write(design("y ~ sex", study).recipe)
     for key in state:
         with pytest.raises(ModelFileError, match="damaged"):
-            Recipe.from_state({k: v for k, v in state.items() if k != key})
+            read({k: v for k, v in state.items() if k != key})
     state["codings"][0]["levels"].append("X")
     with pytest.raises(ModelFileError, match="contrasts do not match"):
-        Recipe.from_state(state)
+        read(state)

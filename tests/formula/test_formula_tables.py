@@ -4,7 +4,8 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from tensorglm._tables.reading import MissingFilesError, StrayTextError, image_paths, read_table
+from tensorglm._tables.columns import StrayTextError
+from tensorglm._tables.reading import MissingFilesError, image_paths, read_table
 from tensorglm.errors import DataWarning, InputError
 
 

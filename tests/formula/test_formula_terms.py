@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from tensorglm._design.building import design_from_arrays
 from tensorglm._design.terms import cp, tucker
 from tensorglm._penalties import Penalty
+from tensorglm._saving.recipe import read, write
 from tensorglm.errors import FormulaError, InputError
 
 X = np.zeros((40, 3, 2))
@@ -122,7 +123,7 @@ def test_array_mistakes(study):
 def test_array_models_predict_from_a_matrix_or_a_dict(study):
     counts = pd.DataFrame({"s": study.site, "f": 2})
     built = design_from_arrays(counts, study[["age", "w"]], tucker(X, 1), binomial=True)
-    recipe = type(built.recipe).from_state(built.recipe.to_state())
+    recipe = read(write(built.recipe))
     new = recipe.build(study[["w", "y", "age"]], tensors={"x": X})
     assert_array_equal(new.exog, study[["age", "w"]])
     one = {"exog": np.array([30.0, 1.5]), "x": X[:1], "endog": [[1, 3]], "offset": [0.5]}
