@@ -102,10 +102,13 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "tensorglm", initializer=_settings.set, initargs=(SERIAL,))
 
 
-def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Map on threads, in order. Few items are in flight, which bounds memory and Ctrl-C's wait."""
+def thread_map(function: Callable[[T], R], items: Iterable[T], most: int = 0) -> Iterator[R]:
+    """Map in order, on at most `most` threads.
+
+    Few items are in flight, which bounds memory and Ctrl-C's wait.
+    """
     items = list(items)
-    threads = current().threads
+    threads = min(current().threads, most or sys.maxsize)
     if threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
@@ -121,6 +124,15 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     finally:
         for future in pending:
             future.cancel()
+
+
+def active_client() -> Any:
+    """The current `distributed.Client`, or None. There is none unless the user imported it."""
+    distributed = sys.modules.get("distributed")
+    try:
+        return None if distributed is None else distributed.default_client()
+    except ValueError:
+        return None
 
 
 def _watched() -> bool:

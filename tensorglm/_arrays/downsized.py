@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from tensorglm._arrays.bases.geometry import Geometry
-from tensorglm._arrays.cohorts.blocks import as_index, first_voxel
+from tensorglm._arrays.cohorts.blocks import as_index
 from tensorglm._arrays.cohorts.memory import MemoryCohort
-from tensorglm._arrays.cohorts.source import Source
-from tensorglm._arrays.io.grid import Grid
+from tensorglm._arrays.sources.source import Source
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError
 
@@ -44,18 +43,9 @@ class Downsized:
         self._values.flags.writeable = False
         self._geometry = geometry
         self._notes = notes
-
-    @property
-    def shape(self) -> Shape:
-        return self._values.shape
-
-    @property
-    def original_shape(self) -> Shape:
-        return self._geometry.shape
-
-    @property
-    def missing(self) -> Array:
-        return np.isnan(first_voxel(self._values))
+        self.shape: Shape = values.shape
+        self.original_shape = geometry.shape
+        self.missing: Array = np.isnan(values.T[(0,) * (values.ndim - 1)])
 
     def __len__(self) -> int:
         return len(self._values)
@@ -88,14 +78,7 @@ class DownsizedSource(Source):
 
     def __init__(self, downsized: Downsized, name: str) -> None:
         super().__init__(name, downsized.missing)
-        self.downsized = downsized
-
-    @property
-    def grid(self) -> Grid:
-        return self.downsized._geometry.grid
+        self.downsized, self.grid = downsized, downsized._geometry.grid
 
     def cohort(self) -> MemoryCohort:
         return MemoryCohort(np.asarray(self.downsized), self.rows)
-
-    def _read_first(self) -> Array:
-        return np.asarray(self.downsized)[self.rows[0]]

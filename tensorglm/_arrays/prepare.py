@@ -1,21 +1,22 @@
 """From a source to a cohort in working coordinates, for fitting and for prediction."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from tensorglm._arrays.bases.basis import ModeBasis
 from tensorglm._arrays.bases.geometry import Geometry, same_matrix
 from tensorglm._arrays.bases.matrices import principal_matrices
-from tensorglm._arrays.bases.plan import Plan, plan_basis
-from tensorglm._arrays.bases.projection import Matrices, project, projected_shape
+from tensorglm._arrays.bases.modes import mode_bases
+from tensorglm._arrays.bases.projection import Matrices, change_basis, projected_shape
 from tensorglm._arrays.cohorts.cohort import Cohort
 from tensorglm._arrays.cohorts.memory import MemoryCohort
-from tensorglm._arrays.cohorts.source import Source
 from tensorglm._arrays.downsized import DownsizedSource
 from tensorglm._arrays.io.masks import read_mask
 from tensorglm._arrays.reading import read
+from tensorglm._arrays.sources.source import Source
 from tensorglm._limits import require_memory
 from tensorglm._runtime import running
 from tensorglm._types import Array, Shape
@@ -30,16 +31,16 @@ class Prepared:
     geometry: Geometry
     notes: list[str]
     # For a basis learned from the cohort: what it was learned from, and its size in each mode.
-    _unlearned: Cohort | None = None
-    _sizes: dict[int, int] = field(default_factory=dict)
+    _unlearned: Cohort
+    _sizes: dict[int, int]
 
     @property
     def learned(self) -> bool:
-        return self._unlearned is not None
+        return bool(self._sizes)
 
     def relearned(self, train_rows: Array) -> Cohort:
         """Every subject, in a basis learned from `train_rows` alone."""
-        if self._unlearned is None:
+        if not self.learned:
             return self.cohort
         with running():
             matrices = principal_matrices(self._unlearned.take(train_rows), self._sizes)
@@ -48,12 +49,13 @@ class Prepared:
 
 def working_shape(source: Source, basis: Any) -> Shape:
     """The shape that the fit will see, known from the headers alone."""
-    return _plan(source, basis).shape
+    return tuple(mode.size for mode in _mode_bases(source, basis)[0])
 
 
 def prepare(source: Source, basis: Any = None, mask: Any = None) -> Prepared:
     """Read the arrays once, checking them and applying the mask and the basis."""
-    plan = _plan(source, basis)
+    modes, description = _mode_bases(source, basis)
+    components = {d: mode.size for d, mode in enumerate(modes) if mode.learned}
     earlier = source.downsized._geometry if isinstance(source, DownsizedSource) else None
     if earlier is not None and mask is not None:
         raise InputError(
@@ -61,11 +63,11 @@ def prepare(source: Source, basis: Any = None, mask: Any = None) -> Prepared:
             "Give mask= to downsize instead."
         )
     with running():
-        matrices = plan.matrices()
+        matrices = [None if mode.build is None else mode.build() for mode in modes]
         reading = read(source, read_mask(mask, source.grid, source.name), matrices, training=True)
         cohort = reading.cohort
-        if plan.learned:
-            learned = principal_matrices(cohort, plan.learned)
+        if components:
+            learned = principal_matrices(cohort, components)
             cohort = _reduced(cohort, learned)
             matrices = _composed(matrices, learned)
 
@@ -76,7 +78,7 @@ def prepare(source: Source, basis: Any = None, mask: Any = None) -> Prepared:
             f"{source.name!r} are NaN in every subject, and were masked."
         )
         _warn(notes[-1], DataWarning)
-    descriptions = (earlier.description if earlier else "", plan.description)
+    descriptions = (earlier.description if earlier else "", description)
     geometry = Geometry(
         source.shape,
         _composed(earlier.matrices, matrices) if earlier else matrices,
@@ -86,7 +88,7 @@ def prepare(source: Source, basis: Any = None, mask: Any = None) -> Prepared:
         constant=earlier.constant if earlier else reading.constant,
         description=", then ".join(filter(None, descriptions)),
     )
-    return Prepared(cohort, geometry, notes, reading.cohort if plan.learned else None, plan.learned)
+    return Prepared(cohort, geometry, notes, reading.cohort, components)
 
 
 def conform(source: Source, geometry: Geometry) -> Cohort:
@@ -99,9 +101,9 @@ def conform(source: Source, geometry: Geometry) -> Cohort:
     return read(source, geometry.mask, geometry.matrices, training=False).cohort
 
 
-def _plan(source: Source, basis: Any) -> Plan:
+def _mode_bases(source: Source, basis: Any) -> tuple[list[ModeBasis], str]:
     shape = source.downsized.shape[1:] if isinstance(source, DownsizedSource) else source.shape
-    return plan_basis(basis, shape, source.name)
+    return mode_bases(basis, shape, source.name)
 
 
 def _reduced(cohort: Cohort, matrices: Matrices) -> MemoryCohort:
@@ -111,7 +113,7 @@ def _reduced(cohort: Cohort, matrices: Matrices) -> MemoryCohort:
         f"Holding {len(cohort):,} arrays of shape {shape}",
         "Use fewer components.",
     )
-    return MemoryCohort(cohort.map(lambda block: project(block, matrices)))
+    return MemoryCohort(cohort.map(lambda block: change_basis(block, matrices)))
 
 
 def _composed(first: Matrices, second: Matrices) -> list[Array | None]:

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.columns import ColumnSource, is_absent
-from tensorglm._arrays.cohorts.source import Source
-from tensorglm._arrays.cohorts.stores import ArraySource, is_dask
-from tensorglm._arrays.cohorts.volumes import from_one_file
 from tensorglm._arrays.downsized import Downsized, DownsizedSource
-from tensorglm._arrays.io.formats import SUFFIXES, is_image, is_path
+from tensorglm._arrays.io.formats import SUFFIXES, filled, is_image, is_path
 from tensorglm._arrays.io.grid import check_shape, is_real
-from tensorglm._limits import require_memory
+from tensorglm._arrays.sources.arrays import ArraySource, is_dask
+from tensorglm._arrays.sources.columns import ColumnSource, is_absent
+from tensorglm._arrays.sources.source import Source
+from tensorglm._arrays.sources.volumes import from_one_file
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -34,13 +33,15 @@ def as_source(x: Any, name: str) -> Source:
     if hasattr(x, "dims") and hasattr(x, "coords"):  # xarray: keep a Dask array lazy
         x = x.data
     if hasattr(x, "columns") and hasattr(x, "to_numpy"):
-        x = _frame_values(x, name)
+        x = np.asarray(x.to_numpy())
+        x = x if is_real(x.dtype) else _as_floats(x, name)
     elif hasattr(x, "to_numpy") and hasattr(x, "to_list"):
-        x = _series_values(x)
+        # polars hands over a column of fixed-size arrays as one array, with NaN for its nulls.
+        x = x.to_numpy() if type(x.dtype).__name__ == "Array" else x.to_list()
     if is_dask(x) and np.isnan(x.shape).any():
         x = x.copy().compute_chunk_sizes()
     if isinstance(x, np.ma.MaskedArray):
-        x = _filled(x, name)
+        x = filled(x)
     if isinstance(x, np.ndarray) and x.dtype.kind in "OUT" and x.ndim == 1:
         x = x.tolist()
     elif isinstance(x, np.ndarray) and x.dtype == object:
@@ -69,30 +70,15 @@ def is_array_column(values: Any) -> bool:
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and is_real(dtype):
         return False
-    entry = _first_present(values) if _is_sequence(values) else values
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    entry = _first_present(values) if several else values
     if is_path(entry):
         return os.fspath(entry).strip().lower().endswith(SUFFIXES)
     return is_image(entry) or isinstance(entry, list | tuple) or bool(getattr(entry, "shape", ()))
 
 
-def _is_sequence(values: Any) -> bool:
-    return isinstance(values, Iterable) and not isinstance(values, str)
-
-
 def _first_present(entries: Iterable[Any]) -> Any:
     return next(itertools.filterfalse(is_absent, entries), None)
-
-
-def _series_values(series: Any) -> Any:
-    # polars hands over a column of fixed-size arrays as one array, with NaN for its nulls.
-    if type(series.dtype).__name__ == "Array":
-        return series.to_numpy()
-    return series.to_list()
-
-
-def _frame_values(frame: Any, name: str) -> Array:
-    values = np.asarray(frame.to_numpy())
-    return values if is_real(values.dtype) else _as_floats(values, name)
 
 
 def _as_floats(values: Array, name: str) -> Array:
@@ -108,18 +94,3 @@ def _as_floats(values: Array, name: str) -> Array:
                 "columns of labels; give paths or arrays as a single column."
             )
     return numbers
-
-
-def _filled(array: Any, name: str) -> Array:
-    """A masked array with NaN in its masked entries, which are then treated as any NaN is."""
-    if not np.ma.is_masked(array) or not is_real(array.dtype):
-        return np.asarray(array.data)
-    dtype = np.result_type(array.dtype, np.float32)
-    require_memory(
-        array.size * dtype.itemsize,
-        f"Filling the masked array {name!r}",
-        f"Pass {name}.data, and the voxels to use as mask=.",
-    )
-    filled = array.data.astype(dtype)
-    np.copyto(filled, np.nan, where=array.mask)
-    return np.asarray(filled)

@@ -7,16 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.bases.matrices import (
-    cosine_matrix,
-    fourier_matrix,
-    mirror_matrix,
-    wavelet_matrix,
-)
-from tensorglm._types import Array
+from tensorglm._arrays.bases import matrices
+from tensorglm._limits import require_memory
+from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError
 
 Sizes = int | Sequence[int | None]
+
+
+@dataclass(frozen=True)
+class ModeBasis:
+    """One mode's reduced length, and how its matrix is made. With neither it is left alone."""
+
+    size: int
+    build: Callable[[], Array] | None = None
+    learned: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,13 +53,51 @@ class Basis:
 
     def matrix(self, length: int) -> Array:
         """The (length, q) matrix of a fixed one-mode basis."""
-        from tensorglm._arrays.bases.plan import plan_basis
-
         if self.build is None:
             raise InputError(f"{self!r} is learned from a cohort, so it has no matrix of its own.")
-        one_mode = self if self.mode is None else mirror(0)
-        matrix = plan_basis([one_mode], (length,), "the mode").matrices()[0]
-        return np.eye(length) if matrix is None else matrix
+        alone = self if self.mode is None else mirror(0)
+        build = alone._entry(0, (length,), f"the mode has length {length}").build
+        return np.eye(length) if build is None else build()
+
+    def _along(self, mode: int, shape: Shape, context: str) -> ModeBasis:
+        """What the basis does to one mode. `context` tells a message what the shape is."""
+        p = shape[mode]
+        q = self.sizes[mode % len(self.sizes)] if isinstance(self.sizes, tuple) else self.sizes
+        if self.mode is not None:
+            if not -len(shape) <= self.mode < len(shape):
+                raise InputError(
+                    f"{self!r} names a mode that does not exist: {context}, so the modes run "
+                    f"from 0 to {len(shape) - 1}."
+                )
+            q = (p + 1) // 2 if self.mode % len(shape) == mode else None
+        if q is None or q == p == 1:
+            return ModeBasis(p)
+        if q > p:
+            raise InputError(
+                f"{self!r} asks for {q} functions along mode {mode}, but {context}. Ask for at "
+                f"most {p}; an over-complete basis can be given as a matrix."
+            )
+        what = f"The basis {self!r} on a mode of length {p}"
+        if self.build is None:
+            require_memory(64 * p * p, what, "Reduce that mode with a fixed basis, such as dct.")
+            return ModeBasis(q, learned=True)
+        require_memory(64 * p * q, what, "Ask for fewer functions.")
+        return ModeBasis(q, partial(self.build, p, q))
+
+    def _entry(self, mode: int, shape: Shape, context: str) -> ModeBasis:
+        """`_along`, for a basis that stands in this mode's place in a list."""
+        if isinstance(self.sizes, tuple) and len(self.sizes) != 1:
+            raise InputError(
+                f"Entry {mode} of basis= is {self!r}, but an entry of a list acts on one mode. "
+                "Give it one size, as in dct(10), or use it without the list."
+            )
+        along = self._along(mode, shape, context)
+        if self.mode is not None and self.mode % len(shape) != mode:
+            raise InputError(
+                f"{self!r} stands in the place of mode {mode} in basis=. Move it to its own "
+                f"mode's place, or write mirror({mode})."
+            )
+        return along
 
 
 def wavelet(name: str, shape: Sizes) -> Basis:
@@ -89,7 +132,9 @@ def wavelet(name: str, shape: Sizes) -> Basis:
             "use 'db2' (Daubechies' D4), 'sym4' or another of pywt.wavelist(kind='discrete')."
         )
     sizes = _sizes(shape, "wavelet")
-    return Basis(f"wavelet({name!r}, {sizes})", sizes, partial(wavelet_matrix, name.lower()))
+    return Basis(
+        f"wavelet({name!r}, {sizes})", sizes, partial(matrices.wavelet_matrix, name.lower())
+    )
 
 
 def dct(shape: Sizes) -> Basis:
@@ -112,7 +157,7 @@ def dct(shape: Sizes) -> Basis:
     >>> tg.downsize(np.ones((3, 20, 30)), [None, tg.dct(5)]).shape
     (3, 20, 5)
     """
-    return _named("dct", shape, cosine_matrix)
+    return _named("dct", shape, matrices.cosine_matrix)
 
 
 def fourier(shape: Sizes) -> Basis:
@@ -137,7 +182,7 @@ def fourier(shape: Sizes) -> Basis:
     >>> tg.downsize(np.ones((3, 24, 7)), tg.fourier((5, None))).shape
     (3, 5, 7)
     """
-    return _named("fourier", shape, fourier_matrix)
+    return _named("fourier", shape, matrices.fourier_matrix)
 
 
 def pca(shape: Sizes) -> Basis:
@@ -190,16 +235,12 @@ def mirror(mode: int) -> Basis:
     """
     if not _is_integer(mode):
         raise InputError(f"mirror({mode!r}) needs the number of one mode, such as mirror(0).")
-    return Basis(f"mirror({mode})", build=_folded, mode=int(mode))
+    return Basis(f"mirror({mode})", build=matrices.mirror_matrix, mode=int(mode))
 
 
 BASES: dict[str, Callable[..., Basis]] = {
     function.__name__: function for function in (wavelet, dct, fourier, pca, mirror)
 }
-
-
-def _folded(p: int, q: int) -> Array:
-    return mirror_matrix(p)
 
 
 def _named(name: str, shape: Sizes, build: Callable[[int, int], Array] | None) -> Basis:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.bases.projection import Matrices, multiply, project, projected_shape
+from tensorglm._arrays.bases.projection import Matrices, change_basis, multiply, projected_shape
+from tensorglm._arrays.cohorts.blocks import sealed
 from tensorglm._arrays.io.grid import Grid, check_shape, is_real
 from tensorglm._limits import MAX_VOXELS, require_memory
 from tensorglm._types import Array, Shape
@@ -64,8 +65,7 @@ class Geometry:
 
     def reduce(self, batch: Array) -> Array:
         """The adjoint of `expand`: (m, *shape) to (m, *working_shape)."""
-        batch = np.asarray(batch)
-        return project(batch if self.mask is None else np.where(self.mask, batch, 0), self.matrices)
+        return change_basis(sealed(np.asarray(batch), self.mask), self.matrices)
 
     def same_voxels(self, other: "Geometry") -> bool:
         """Whether both use the same voxels of the same grid."""

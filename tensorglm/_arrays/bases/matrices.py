@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.cohort import Cohort
+from tensorglm._arrays.cohorts.cohort import Cohort, widened
+from tensorglm._multilinear import unit_columns
 from tensorglm._types import Array
 
 _EXTRA_LEVELS = 3
@@ -31,24 +32,18 @@ def wavelet_matrix(name: str, p: int, q: int) -> Array:
 
 
 def cosine_matrix(p: int, q: int) -> Array:
-    return _unit_columns(np.cos(np.pi / p * np.outer(np.arange(p) + 0.5, np.arange(q))))
+    return unit_columns(np.cos(np.pi / p * np.outer(np.arange(p) + 0.5, np.arange(q))))[0]
 
 
 def fourier_matrix(p: int, q: int) -> Array:
     column = np.arange(q)
     angles = 2 * np.pi / p * np.outer(np.arange(p), (column + 1) // 2)
-    return _unit_columns(
-        np.where((column % 2 == 1) | (column == 0), np.cos(angles), np.sin(angles))
-    )
+    cosine = (column % 2 == 1) | (column == 0)
+    return unit_columns(np.where(cosine, np.cos(angles), np.sin(angles)))[0]
 
 
-def mirror_matrix(p: int) -> Array:
-    half = np.eye(p, (p + 1) // 2)
-    return _unit_columns(half + half[::-1])
-
-
-def _unit_columns(matrix: Array) -> Array:
-    return matrix / np.linalg.norm(matrix, axis=0)
+def mirror_matrix(p: int, q: int) -> Array:
+    return unit_columns(np.eye(p, q) + np.eye(p, q)[::-1])[0]
 
 
 def principal_matrices(cohort: Cohort, sizes: dict[int, int]) -> list[Array | None]:
@@ -59,9 +54,8 @@ def principal_matrices(cohort: Cohort, sizes: dict[int, int]) -> list[Array | No
 
     def scatter(block: Array) -> Array:
         grams = [np.zeros((p, p)) for p in lengths]
-        step = max(1, _PIECE // mean.size)
-        for start in range(0, len(block), step):
-            centred = block[start : start + step].astype(float) - mean
+        for _, piece in widened(block, _PIECE):
+            centred = piece - mean
             for gram, mode in zip(grams, sizes, strict=True):
                 fibres = np.moveaxis(centred, mode + 1, -1).reshape(-1, len(gram))
                 gram += fibres.T @ fibres

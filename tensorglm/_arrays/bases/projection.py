@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.cohort import Cohort, Kernel
+from tensorglm._arrays.cohorts.cohort import Cohort, Kernel, widened
 from tensorglm._multilinear import contract
 from tensorglm._types import Array, Shape
 
@@ -28,14 +29,12 @@ def multiply(batch: Array, matrices: Matrices) -> Array:
     return batch
 
 
-def project(block: Array, matrices: Matrices) -> Array:
+def change_basis(block: Array, matrices: Matrices) -> Array:
     """`multiply`, a cache-sized piece at a time."""
     reduced = np.empty((len(block), *projected_shape(block.shape[1:], matrices)))
-    step = _PIECE // math.prod(block.shape[1:])
-    if step or block.ndim == 2:
-        step = max(step, 1)
-        for start in range(0, len(block), step):
-            reduced[start : start + step] = multiply(block[start : start + step], matrices)
+    if math.prod(block.shape[1:]) <= _PIECE or block.ndim == 2:
+        for rows, piece in widened(block, _PIECE):
+            reduced[rows] = multiply(piece, matrices)
         return reduced
     for subject, out in zip(block, reduced, strict=True):
         if subject.flags.f_contiguous:
@@ -73,11 +72,11 @@ class ProjectedCohort(Cohort):
         return ProjectedCohort(self._cohort.take(rows), self._matrices)
 
     def map(self, kernel: Kernel, *columns: Array) -> Array:
-        return self._cohort.map(_after_projection(kernel, self._matrices), *columns)
+        return self._cohort.map(partial(_after, self._matrices, kernel), *columns)
 
     def sum(self, kernel: Kernel, *columns: Array) -> Array:
-        return self._cohort.sum(_after_projection(kernel, self._matrices), *columns)
+        return self._cohort.sum(partial(_after, self._matrices, kernel), *columns)
 
 
-def _after_projection(kernel: Kernel, matrices: Matrices) -> Kernel:
-    return lambda block, *columns: kernel(project(block, matrices), *columns)
+def _after(matrices: Matrices, kernel: Kernel, block: Array, *columns: Array) -> Array:
+    return kernel(change_basis(block, matrices), *columns)

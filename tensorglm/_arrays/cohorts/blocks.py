@@ -1,20 +1,24 @@
 """What all cohorts share: they cut their subjects into blocks and run a function on each."""
 
 import math
+import operator
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from itertools import pairwise
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from tensorglm._arrays.cohorts.cohort import Cohort, Kernel
-from tensorglm._runtime import Settings, current, running, thread_map
+from tensorglm._runtime import thread_map
 from tensorglm._types import Array, Shape
 
 T = TypeVar("T")
 Rows = slice | Array
 # Where a block's subjects stand in the cohort, and where they stand in the store.
 Block = tuple[Rows, Rows]
+Job = Callable[..., T]
 
 BLOCK_BYTES = 2**23
 WIDE_BLOCK_BYTES = 2**25
@@ -28,13 +32,15 @@ class BlockCohort(Cohort):
 
     # Whether the subjects can be read again on every pass, and so need not be held in memory.
     rereadable = True
+    # How many copies of a block exist while it is read.
+    copies = 1
 
     def __init__(self, shape: Shape, dtype: Any, rows: Array, mask: Array | None = None) -> None:
         self.shape = tuple(shape)
         self.dtype = np.dtype(dtype)
         self.rows = rows
         self.mask = mask
-        self._plans: dict[bool, list[Block]] = {}
+        self._cuts: dict[bool, list[Block]] = {}
 
     @abstractmethod
     def _cut(self, wide: bool) -> list[Block]:
@@ -64,91 +70,59 @@ class BlockCohort(Cohort):
 
     def _but(self, **changes: Any) -> Self:
         other = object.__new__(type(self))
-        vars(other).update(vars(self) | changes, _plans={})
+        vars(other).update(vars(self) | changes, _cuts={})
         return other
 
     def map(self, kernel: Kernel, *columns: Array) -> Array:
-        plan = self._plan(False)
-        if not plan:
-            return self._on_nobody(kernel, columns)
-        if len(plan) == 1 and isinstance(plan[0][0], slice):
-            return next(self._results(kernel, columns, plan))
-        stacked = None
-        for (where, _), result in zip(plan, self._results(kernel, columns, plan), strict=True):
-            if stacked is None:
-                stacked = np.empty((len(self), *result.shape[1:]), result.dtype)
+        blocks = self._blocks(False)
+        if not blocks:
+            return kernel(np.empty((0, *self.shape), self.dtype), *columns)
+        results = self._results(kernel, columns, blocks)
+        first = next(results)
+        if len(blocks) == 1 and isinstance(blocks[0][0], slice):
+            return first
+        stacked = np.empty((len(self), *first.shape[1:]), first.dtype)
+        stacked[blocks[0][0]] = first
+        for (where, _), result in zip(blocks[1:], results, strict=True):
             stacked[where] = result
-        assert stacked is not None
         return stacked
 
     def sum(self, kernel: Kernel, *columns: Array) -> Array:
-        plan = self._plan(True)
-        if not plan:
-            return self._on_nobody(kernel, columns)
-        # The first wave shows how large the results are, and so how many may be in flight.
-        results = self._results(kernel, columns, plan[:_FIRST_WAVE])
-        total = next(results)
-        for count, result in enumerate(results):
-            if count == 0:
-                total = total + result  # the kernel may have returned a view, or kept its result
-            else:
-                total += result
-        if len(plan) > _FIRST_WAVE:
-            size = np.asarray(total).nbytes
-            for result in self._results(kernel, columns, plan[_FIRST_WAVE:], size):
+        blocks = self._blocks(True)
+        if not blocks:
+            return self.map(kernel, *columns)
+        # The first wave shows how large the results are, and so how many may be in flight. It
+        # also makes the total our own: a kernel may return a view, or keep its result.
+        total = reduce(operator.add, self._results(kernel, columns, blocks[:_FIRST_WAVE]))
+        if rest := blocks[_FIRST_WAVE:]:
+            for result in self._results(kernel, columns, rest, np.asarray(total).nbytes):
                 total += result
         return total
 
-    def fold(
-        self,
-        job: Callable[..., T],
-        merge: Callable[[T, T], T],
-        *columns: Array,
-        advance: Callable[[int], Any] = lambda count: None,
-    ) -> T:
-        """Like `sum`, for results of any type. `merge` must leave its arguments as they are."""
-        plan = self._plan(False)
-        merged: list[T] = []
-        for (where, _), result in zip(plan, self._results(job, columns, plan), strict=True):
-            merged = [merge(merged[0], result) if merged else result]
-            advance(count_rows(where))
+    def fold(self, job: Job[T], merge: Callable[[T, T], T], advance: Job[Any] | None = None) -> T:
+        """Merge the results of `job(block, positions)`; `merge` must not change its arguments."""
+        blocks, merged = self._blocks(False), list[T]()
+        results = self._results(job, [np.arange(len(self))], blocks)
+        for (where, _), result in zip(blocks, results, strict=True):
+            merged = [reduce(merge, [*merged, result])]
+            if advance is not None:
+                advance(count_rows(where))
         return merged[0]
 
-    def _plan(self, wide: bool) -> list[Block]:
-        if wide not in self._plans:
-            self._plans[wide] = self._cut(wide) if len(self) else []
-        return self._plans[wide]
-
-    def _on_nobody(self, kernel: Kernel, columns: Sequence[Array]) -> Array:
-        return kernel(np.empty((0, *self.shape), self.dtype), *columns)
-
-    def _copied_bytes(self, plan: list[Block]) -> int:
-        """The memory that reading one block takes."""
-        return max(count_rows(rows) for _, rows in plan) * self.subject_bytes
+    def _blocks(self, wide: bool) -> list[Block]:
+        if wide not in self._cuts:
+            self._cuts[wide] = self._cut(wide) if len(self) else []
+        return self._cuts[wide]
 
     def _results(
-        self,
-        job: Callable[..., T],
-        columns: Sequence[Array],
-        plan: list[Block],
-        result_bytes: int = 0,
+        self, job: Job[T], columns: Sequence[Array], blocks: list[Block], result_bytes: int = 0
     ) -> Iterator[T]:
         def run(block: Block) -> T:
             where, rows = block
             return job(sealed(self._read(rows), self.mask), *(column[where] for column in columns))
 
-        settings = current()
-        room = max(2, _FLIGHT_BYTES // (1 + self._copied_bytes(plan) + 2 * result_bytes))
-        if settings.threads <= room:
-            yield from thread_map(run, plan)
-            return
-        # thread_map reads the number of threads when it is first advanced.
-        results = thread_map(run, plan)
-        with running(Settings(room, settings.progress)):
-            first = next(results)
-        yield first
-        del first
-        yield from results
+        copied = self.copies * max(count_rows(rows) for _, rows in blocks) * self.subject_bytes
+        return thread_map(run, blocks, max(2, _FLIGHT_BYTES // (1 + copied + 2 * result_bytes)))
 
 
 def sealed(block: Array, mask: Array | None) -> Array:
@@ -162,11 +136,6 @@ def as_index(rows: Any) -> Array:
     """Positions or a boolean selection, as an array that can index even when it is empty."""
     rows = np.asarray(rows)
     return rows if rows.size else rows.astype(np.intp)
-
-
-def first_voxel(array: Array) -> Array:
-    """Each subject's first value."""
-    return np.moveaxis(array, 0, -1)[(0,) * (array.ndim - 1)]
 
 
 def count_rows(rows: Rows) -> int:
@@ -184,18 +153,14 @@ def cut_in_order(rows: Array, size: int) -> list[Block]:
     """Blocks of nearly equal length, at most `size`, in the order of the subjects."""
     count = -(-len(rows) // max(1, size))
     edges = [len(rows) * k // count for k in range(count + 1)]
-    return [(slice(a, b), as_slice(rows[a:b])) for a, b in zip(edges, edges[1:], strict=False)]
+    return [(slice(a, b), as_slice(rows[a:b])) for a, b in pairwise(edges)]
 
 
 def cut_at(rows: Array, edges: Array) -> list[Block]:
     """Blocks in the order of the store, none of which crosses an edge."""
     order = np.argsort(rows, kind="stable")
     stops = np.searchsorted(rows[order], edges)
-    size = int(np.diff(edges).max())
-    plan: list[Block] = []
-    for start, stop in zip(stops, stops[1:], strict=False):
-        # Repeated rows could otherwise make a block many times the size of its chunk.
-        for first in range(start, stop, 2 * size):
-            where = order[first : min(stop, first + 2 * size)]
-            plan.append((as_slice(where), as_slice(rows[where])))
-    return plan
+    most = 2 * int(np.diff(edges).max())
+    # Repeated rows could otherwise make a block many times the size of its chunk.
+    runs = (order[k : min(b, k + most)] for a, b in pairwise(stops) for k in range(a, b, most))
+    return [(as_slice(where), as_slice(rows[where])) for where in runs]

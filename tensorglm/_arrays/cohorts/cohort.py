@@ -1,7 +1,9 @@
 """A cohort: one array per subject, reached only through functions run on blocks of subjects."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+
+import numpy as np
 
 from tensorglm._types import Array, Shape
 
@@ -32,3 +34,11 @@ class Cohort(ABC):
     @abstractmethod
     def sum(self, kernel: Kernel, *columns: Array) -> Array:
         """Add up the kernel's results, in an order that does not depend on the threads."""
+
+
+def widened(block: Array, values: int) -> Iterator[tuple[slice, Array]]:
+    """Runs of a block's subjects, of about this many values each, as contiguous float64."""
+    step = max(1, values * len(block) // max(1, block.size))
+    for start in range(0, len(block), step):
+        rows = slice(start, start + step)
+        yield rows, np.require(block[rows], np.float64, ["C", "A"])

@@ -1,6 +1,6 @@
 """Several cohorts of one shape, one after the other."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -30,12 +30,9 @@ class JoinedCohort(Cohort):
         return JoinedCohort(self._parts, self._rows[rows])
 
     def map(self, kernel: Kernel, *columns: Array) -> Array:
-        stacked = np.concatenate([part.map(kernel, *cut) for part, cut in self._cut(columns)])
-        return stacked[np.argsort(np.concatenate([places for places, _ in self._picked]))]
+        results = [part.map(kernel, *(c[at] for c in columns)) for at, part in self._picked]
+        return np.concatenate(results)[np.argsort(np.concatenate([at for at, _ in self._picked]))]
 
     def sum(self, kernel: Kernel, *columns: Array) -> Array:
-        return np.sum([part.sum(kernel, *cut) for part, cut in self._cut(columns)], axis=0)
-
-    def _cut(self, columns: Sequence[Array]) -> Iterator[tuple[Cohort, list[Array]]]:
-        for places, part in self._picked:
-            yield part, [column[places] for column in columns]
+        results = [part.sum(kernel, *(c[at] for c in columns)) for at, part in self._picked]
+        return np.sum(results, axis=0)

@@ -1,22 +1,12 @@
 """A cohort in an ndarray or a memory map."""
 
 import mmap
-from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.blocks import (
-    BLOCK_BYTES,
-    WIDE_BLOCK_BYTES,
-    Block,
-    BlockCohort,
-    Rows,
-    T,
-    as_slice,
-    cut_in_order,
-    sealed,
-)
+from tensorglm._arrays.cohorts import blocks
+from tensorglm._arrays.cohorts.blocks import BLOCK_BYTES, WIDE_BLOCK_BYTES, Block, BlockCohort, Rows
 from tensorglm._arrays.cohorts.cohort import Kernel
 from tensorglm._types import Array
 
@@ -34,14 +24,14 @@ class MemoryCohort(BlockCohort):
         everyone = np.arange(len(array))
         chosen = everyone if rows is None else everyone[rows]
         super().__init__(array.shape[1:], array.dtype, chosen, mask)
-        span = slice(None) if rows is None else as_slice(chosen)
+        span = slice(None) if rows is None else blocks.as_slice(chosen)
         n_bytes = len(chosen) * self.subject_bytes
-        self._views = isinstance(span, slice) and mask is None
-        if self._views or n_bytes <= _SMALL_BYTES:
-            array = sealed(array[span], mask)
-            self.rows, self.mask, self._views = np.arange(len(array)), None, True
+        views = isinstance(span, slice) and mask is None
+        if views or n_bytes <= _SMALL_BYTES:
+            array = blocks.sealed(array[span], mask)
+            self.rows, self.mask, self.copies = np.arange(len(array)), None, 0
         self.array = array
-        self._single = self._views and n_bytes <= BLOCK_BYTES
+        self._single = not self.copies and n_bytes <= BLOCK_BYTES
 
     def take(self, rows: Array) -> "MemoryCohort":
         return MemoryCohort(self.array, self.rows[rows if len(rows) else slice(0)], self.mask)
@@ -58,26 +48,13 @@ class MemoryCohort(BlockCohort):
     def _cut(self, wide: bool) -> list[Block]:
         size = BLOCK_BYTES // self.subject_bytes
         if wide:
-            affordable = _WIDE_SUBJECTS if self._views else WIDE_BLOCK_BYTES // self.subject_bytes
+            affordable = WIDE_BLOCK_BYTES // self.subject_bytes if self.copies else _WIDE_SUBJECTS
             size = max(size, min(_WIDE_SUBJECTS, affordable))
-        return cut_in_order(self.rows, size)
+        return blocks.cut_in_order(self.rows, size)
 
     def _read(self, rows: Rows) -> Array:
+        release_pages(self.array)
         return self.array[rows]
-
-    def _copied_bytes(self, plan: list[Block]) -> int:
-        return 0 if self._views else super()._copied_bytes(plan)
-
-    def _results(
-        self,
-        job: Callable[..., T],
-        columns: Sequence[Array],
-        plan: list[Block],
-        result_bytes: int = 0,
-    ) -> Iterator[T]:
-        for result in super()._results(job, columns, plan, result_bytes):
-            release_pages(self.array)
-            yield result
 
 
 def release_pages(array: Any) -> None:

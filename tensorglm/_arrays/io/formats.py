@@ -4,7 +4,8 @@ import io
 import math
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -15,6 +16,7 @@ from tensorglm._arrays.io.compressed import check_length, open_stream, read_star
 from tensorglm._arrays.io.grid import Grid, is_real, trimmed
 from tensorglm._limits import require_memory
 from tensorglm._types import Array, Shape
+from tensorglm.errors import InputError, LimitError
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,10 @@ class Scan:
 
 class Unusable(Exception):
     """Why a file or an entry cannot be used, as the end of a sentence."""
+
+
+class ReadFailure(InputError):
+    """A file could not be read."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +105,7 @@ def from_image(image: Any) -> Scan:
     _require_real(data.dtype)
     # Any other proxy may scale its values as it reads them.
     dtype = data.dtype if isinstance(data, np.ndarray) else np.dtype(float)
-    return Scan(Grid(trimmed(shape, keep=3), affine, code), dtype, partial(_filled, data, dtype))
+    return Scan(Grid(trimmed(shape, keep=3), affine, code), dtype, partial(filled, data))
 
 
 def from_array(value: Any) -> Scan:
@@ -115,11 +121,17 @@ def from_array(value: Any) -> Scan:
         raise Unusable(f"is the single value {value.item()!r}, not an array or a file's path")
     _require_real(value.dtype)
     dtype = np.result_type(value.dtype, np.float32) if np.ma.is_masked(value) else value.dtype
-    return Scan(Grid(tuple(value.shape)), dtype, partial(_filled, value, dtype))
+    return Scan(Grid(tuple(value.shape)), dtype, partial(filled, value))
 
 
-def _filled(value: Any, dtype: np.dtype) -> Array:
-    return value.astype(dtype).filled(np.nan) if np.ma.is_masked(value) else np.asarray(value)
+def filled(value: Any) -> Array:
+    """An ndarray, with NaN in any masked entries, which are then treated as any NaN is."""
+    if not np.ma.is_masked(value) or not is_real(value.dtype):
+        return np.asarray(value)
+    dtype = np.result_type(value.dtype, np.float32)
+    remedy = "Pass its .data, and the voxels to use as mask=."
+    require_memory(value.size * dtype.itemsize, "Filling a masked array", remedy)
+    return np.where(value.mask, dtype.type(np.nan), value.data)
 
 
 @lru_cache(maxsize=16)
@@ -273,3 +285,14 @@ def reason(error: Exception) -> str:
     if isinstance(error, zlib.error) or type(error).__name__ == "BadGzipFile":
         return f"is corrupt ({error})"
     return f"cannot be read ({error})"
+
+
+@contextmanager
+def explained(sentence: str) -> Iterator[None]:
+    """Turn whatever a format's library raises into an error, with its reason in place of {}."""
+    try:
+        yield
+    except (MemoryError, LimitError):
+        raise
+    except Exception as error:
+        raise ReadFailure(reason(error).join(sentence.rsplit("{}", 1))) from None

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.io.formats import open_scan, reason
+from tensorglm._arrays.io.formats import explained, open_scan
 from tensorglm._arrays.io.grid import Grid
 from tensorglm._types import Array
 from tensorglm.errors import InputError
@@ -15,14 +15,10 @@ def read_mask(mask: Any, grid: Grid, name: str) -> Array | None:
     if mask is None:
         return None
     what = f"The mask of {name!r}"
-    try:
+    with explained(f"{what}, {mask!r:.200}, {{}}. Give an array, an image or a path."):
         scan = open_scan(mask)
         difference = scan.grid.difference(grid)
         values = None if difference else scan.read().reshape(grid.shape)
-    except Exception as error:  # each format's library has errors of its own
-        raise InputError(
-            f"{what}, {mask!r:.200}, {reason(error)}. Give an array, an image or a path."
-        ) from None
     if values is None:
         raise InputError(
             f"{what} {difference}. It must lie on the same grid as one subject's array; "

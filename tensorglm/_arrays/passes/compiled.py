@@ -93,18 +93,10 @@ class Program:
             self._known[modes] = target, (*sizes[:mode], rank, *sizes[mode + 1 :])
         return self._known[modes]
 
-    def _step(
-        self,
-        gather: bool,
-        source: int,
-        matrix: int,
-        before: int,
-        length: int,
-        after: int,
-        width: int,
-    ) -> int:
+    def _step(self, gather: bool, source: int, matrix: int, *dims: int) -> int:
+        before, length, after, width = dims
         target = self._reserve(length * width if gather else before * width * after)
-        self._steps.append((gather, source, matrix, target, before, length, after, width))
+        self._steps.append((gather, source, matrix, target, *dims))
         return target
 
     def _slot(self, kind: str, mode: int, repeats: int, size: int) -> int:

@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.cohort import Cohort
+from tensorglm._arrays.cohorts.cohort import Cohort, widened
 from tensorglm._arrays.cohorts.memory import MemoryCohort
 from tensorglm._arrays.passes import compiled
 from tensorglm._limits import require_memory
@@ -110,10 +110,7 @@ class Contractor:
 def _pieces(block: Array) -> Iterator[tuple[slice, Array]]:
     """The block as contiguous float64, a few subjects at a time if that takes a copy."""
     ready = block.dtype == np.float64 and block.flags.c_contiguous and block.flags.aligned
-    step = len(block) if ready else _PIECE_VALUES // prod(block.shape[1:])
-    for start in range(0, len(block), max(1, step)):
-        rows = slice(start, start + max(1, step))
-        yield rows, np.require(block[rows], np.float64, ["C", "A"])
+    return widened(block, block.size if ready else _PIECE_VALUES)
 
 
 def _shrink_twice(block: Array, factors: Sequence[Array]) -> tuple[int, Array, int, Array]:
@@ -123,11 +120,10 @@ def _shrink_twice(block: Array, factors: Sequence[Array]) -> tuple[int, Array, i
     """
     modes = sorted(range(len(factors)), key=lambda d: (min(len(factors[d]), 8), d))
     first, second = sorted(modes[-2:])
-    results = []
-    for mode in (first, second):
-        shape = list(block.shape)
-        shape[mode + 1] = factors[mode].shape[1]
-        results.append(np.empty(shape))
+    results = [
+        np.empty((*block.shape[: d + 1], factors[d].shape[1], *block.shape[d + 2 :]))
+        for d in (first, second)
+    ]
     for rows, piece in _pieces(block):
         contract(piece, factors[first], first + 1, out=results[0][rows])
         contract(piece, factors[second], second + 1, out=results[1][rows])

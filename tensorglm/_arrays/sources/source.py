@@ -2,7 +2,6 @@
 
 import copy
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -16,23 +15,17 @@ from tensorglm.errors import InputError
 class Source(ABC):
     """Some of the rows that the user gave. `rows` holds their original positions."""
 
+    #: The grid that all these subjects share.
+    grid: Grid
+
     def __init__(self, name: str, absent: Array) -> None:
         self.name = name
         self.rows = np.arange(len(absent))
         self._absent = absent
 
-    @property
-    @abstractmethod
-    def grid(self) -> Grid:
-        """The grid that all these subjects share."""
-
     @abstractmethod
     def cohort(self) -> BlockCohort:
         """The subjects as they are stored: unchecked, and not yet read."""
-
-    @abstractmethod
-    def _read_first(self) -> Array:
-        """The first subject's array."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -47,16 +40,10 @@ class Source(ABC):
         """One subject's original shape."""
         return self.grid.shape
 
-    @cached_property
-    def first(self) -> Array:
-        return self._read_first()
-
     def take(self, rows: Array) -> Self:
         """The subjects at these positions, or where a boolean array is True."""
         other = copy.copy(self)
         other.rows = self.rows[as_index(rows)]
-        for cached in ("first", "_shared_grid"):
-            vars(other).pop(cached, None)
         return other
 
     def on_grid(self, expected: Grid) -> Self:
@@ -76,6 +63,9 @@ class Source(ABC):
     def label(self, position: int) -> str:
         """How messages name one subject."""
         return f"row {self.rows[position]}"
+
+    def name_unreadable(self) -> None:  # noqa: B027
+        """After one file has failed, try them all, so that one error names every bad one."""
 
     def require_rows(self, n: int) -> None:
         """Refuse a source that has not one array for each of the table's `n` rows."""

@@ -1,0 +1,1 @@
+"""The arrays as the user gave them, before any of them is read."""
