@@ -4,7 +4,6 @@ from tensorglm import datasets
 from tensorglm._arrays.bases.basis import Basis, dct, fourier, mirror, pca, wavelet
 from tensorglm._arrays.downsize import Downsized, downsize
 from tensorglm._design.terms import TensorTerm, cp, tucker
-from tensorglm._inference.outcome import TestResult
 from tensorglm._model import TensorGLM, glm
 from tensorglm._penalties import (
     Penalty,
@@ -16,11 +15,12 @@ from tensorglm._penalties import (
     scad,
     smooth,
 )
+from tensorglm._results.comparisons import RankSelection, anova
+from tensorglm._results.loading import load
 from tensorglm._results.prediction import PredictionResults
-from tensorglm._results.results import RankSelection, TensorGLMResults, anova
-from tensorglm._results.table import TestTable
+from tensorglm._results.results import TensorGLMResults
 from tensorglm._results.term import TermResults
-from tensorglm._saving.loading import load
+from tensorglm._results.tests import TestResult, TestTable
 from tensorglm._tables.reading import image_paths, read_table
 from tensorglm._version import __version__
 from tensorglm.errors import (

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from tensorglm._analysis.record import Record
+from tensorglm._analysis.rows import likelihood_of
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._arrays.prepare import Prepared, prepare, working_shape
@@ -17,39 +19,35 @@ from tensorglm._fitting.starts import Known
 from tensorglm._likelihoods import Family
 from tensorglm._limits import MAX_PARAMETERS, require_memory
 from tensorglm._multilinear import expand
-from tensorglm._penalties import Penalty
-from tensorglm._results.results import TensorGLMResults
-from tensorglm._results.rows import likelihood_of
-from tensorglm._structures import Point, Structure, build_structure
+from tensorglm._penalties import NO_PENALTY, Penalty
+from tensorglm._structures import STRUCTURES, Point, Structure, build_structure
 from tensorglm._structures.full import Full
 from tensorglm._types import Array
 from tensorglm.errors import InputError, LimitError, RankWarning, _warn
 
 
 @dataclass(frozen=True)
-class Plan:
+class TermLayout:
     """One term as far as its options and the files' headers settle it."""
 
     term: DesignTerm
     spec: TensorTerm
     shape: tuple[int, ...]
-    penalty: Penalty | None
+    penalty: Penalty
 
     @classmethod
-    def of(cls, term: DesignTerm) -> "Plan":
+    def of(cls, term: DesignTerm) -> "TermLayout":
         spec = term.spec
         assert spec is not None
-        penalty = None if spec.penalty is None or spec.penalty.alpha == 0 else spec.penalty
-        if penalty is not None and penalty.on is None:
-            penalty = penalty._with(on="all" if spec.kind == "cp" else "core")
+        penalty = spec.penalty if spec.penalty and spec.penalty.alpha != 0 else NO_PENALTY
+        if penalty and penalty.on is None:
+            penalty = penalty._with(on=STRUCTURES[spec.kind].default_target)
         shape = working_shape(term.source, spec.basis)
-        if penalty is not None:
-            penalty._check(shape)
+        penalty._check(shape)
         return cls(term, spec, shape, penalty)
 
     def structure(self, ranks: Any) -> tuple[Structure, str | None]:
-        on = None if self.penalty is None else self.penalty.on
-        return build_structure(self.spec.kind, ranks, self.shape, self.term.name, on)
+        return build_structure(self.spec.kind, ranks, self.shape, self.term.name, self.penalty.on)
 
 
 class Assembly:
@@ -57,8 +55,8 @@ class Assembly:
 
     def __init__(self, design: Design, family: Family) -> None:
         self.design, self.likelihood = design, likelihood_of(design, family)
-        self.plans = [Plan.of(term) for term in design.terms]
-        built = [p.structure(1 if p.spec.ranks == "auto" else p.spec.ranks) for p in self.plans]
+        self.layouts = [TermLayout.of(term) for term in design.terms]
+        built = [p.structure(1 if p.spec.ranks == "auto" else p.spec.ranks) for p in self.layouts]
         self.structures = [structure for structure, _ in built]
         self._reductions = [note for _, note in built if note]
         for note in self._reductions:
@@ -71,15 +69,19 @@ class Assembly:
     def prepared(self) -> list[Prepared]:
         """The columns of an interaction share one reading."""
         read: dict[tuple[int, ...], Prepared] = {}
-        keys = [(id(p.term.source), id(p.spec.basis), id(p.spec.mask)) for p in self.plans]
-        for key, plan in zip(keys, self.plans, strict=True):
+        keys = [(id(p.term.source), id(p.spec.basis), id(p.spec.mask)) for p in self.layouts]
+        for key, layout in zip(keys, self.layouts, strict=True):
             if key not in read:
-                read[key] = prepare(plan.term.source, plan.spec.basis, plan.spec.mask)
+                read[key] = prepare(layout.term.source, layout.spec.basis, layout.spec.mask)
         return [read[key] for key in keys]
 
     @property
     def geometries(self) -> list[Geometry]:
         return [prepared.geometry for prepared in self.prepared]
+
+    @property
+    def stated_penalties(self) -> list[Penalty]:
+        return [layout.spec.penalty or NO_PENALTY for layout in self.layouts]
 
     @property
     def notes(self) -> list[str]:
@@ -89,19 +91,19 @@ class Assembly:
     @cached_property
     def problem(self) -> Problem:
         terms = []
-        for plan, structure, prepared in zip(
-            self.plans, self.structures, self.prepared, strict=True
+        for layout, structure, prepared in zip(
+            self.layouts, self.structures, self.prepared, strict=True
         ):
-            penalty, multiplier = plan.penalty, plan.term.multiplier
-            matrices = penalty and penalty._coordinates(plan.shape, prepared.geometry.matrices)
+            penalty, multiplier = layout.penalty, layout.term.multiplier
+            matrices = penalty._coordinates(layout.shape, prepared.geometry.matrices)
             terms.append(
                 Term(
-                    plan.term.name,
-                    Contractor(prepared.cohort, matrices or None),
+                    layout.term.name,
+                    Contractor(prepared.cohort, matrices),
                     structure,
                     np.ones(len(self.design.rows)) if multiplier is None else multiplier,
                     penalty,
-                    selected=plan.spec.ranks == "auto" and not structure.linear,
+                    selected=layout.spec.ranks == "auto" and not structure.linear,
                     relearn=prepared.relearned if prepared.learned else None,
                 )
             )
@@ -121,16 +123,16 @@ class Assembly:
 
     def check_anchors(self, anchors: Any) -> None:
         """Refuse malformed anchors before the fit, by trying them on an arbitrary point."""
-        names = [plan.term.name for plan in self.plans]
+        names = [layout.term.name for layout in self.layouts]
         if isinstance(anchors, Mapping) and not set(anchors) <= set(names):
             raise InputError(f"anchors names {list(anchors)}, but the tensor terms are {names}.")
-        for plan, structure in zip(self.plans, self.structures, strict=True):
+        for layout, structure in zip(self.layouts, self.structures, strict=True):
             wanted = (
-                anchors.get(plan.term.name, "pivot") if isinstance(anchors, Mapping) else anchors
+                anchors.get(layout.term.name, "pivot") if isinstance(anchors, Mapping) else anchors
             )
             if isinstance(wanted, str) and wanted in ("pivot", "first"):
                 continue
-            if isinstance(wanted, str) or plan.spec.ranks == "auto":
+            if isinstance(wanted, str) or layout.spec.ranks == "auto":
                 raise InputError(
                     f"anchors={wanted!r} must be 'pivot', 'first' or, at fixed ranks, the rows."
                 )
@@ -142,9 +144,9 @@ class Assembly:
         """From an earlier result, or dense arrays by name or in order, on either grid."""
         if start is None:
             return None
-        names = [plan.term.name for plan in self.plans]
-        if isinstance(start, TensorGLMResults):
-            return [self._from_result(index, start) for index in range(len(names))]
+        names = [layout.term.name for layout in self.layouts]
+        if isinstance(start, Record):
+            return [self._from_record(index, start) for index in range(len(names))]
         if not isinstance(start, Mapping):
             listed = [start] if isinstance(start, np.ndarray) else start
             if not isinstance(listed, Sequence) or len(listed) != len(names):
@@ -159,17 +161,16 @@ class Assembly:
             for i, name in enumerate(names)
         ]
 
-    def _from_result(self, index: int, result: TensorGLMResults) -> Known:
-        earlier, term = result.tensors.get(self.plans[index].term.name), self.problem.terms[index]
-        if earlier is None:
+    def _from_record(self, index: int, record: Record) -> Known:
+        term, names = self.problem.terms[index], [earlier.name for earlier in record.terms]
+        if term.name not in names:
             return None
-        if (
-            term.arrays.matrices is None
-            and earlier._term.geometry.same_coordinates(self.geometries[index])
-            and earlier._structure.kind == term.structure.kind
-        ):
-            return earlier._structure, earlier._structure.canonical(earlier._point, False)
-        return self._from_dense(index, earlier.coef)
+        position, estimate = names.index(term.name), record.estimate
+        geometry, structure = record.terms[position].geometry, estimate.structures[position]
+        same = geometry.same_coordinates(self.geometries[index]) and term.arrays.matrices is None
+        if same and type(structure) is type(term.structure):
+            return structure, structure.canonical(estimate.points[position], False)
+        return self._from_dense(index, geometry.expand(estimate.dense(position)[None])[0])
 
     def _from_dense(self, index: int, given: Any) -> Known:
         geometry, term = self.geometries[index], self.problem.terms[index]
@@ -188,12 +189,13 @@ class Assembly:
         return Full(array.shape, array.shape), Point(array.astype(float), ())
 
     def _require_subjects(self) -> None:
-        pairs = zip(self.plans, self.structures, strict=True)
-        size = self.covariates.rank + sum(s.size for plan, s in pairs if plan.penalty is None)
+        pairs = zip(self.layouts, self.structures, strict=True)
+        sizes = [s.size for layout, s in pairs if not layout.penalty]
+        size = self.covariates.rank + sum(sizes)
         rows = len(self.design.rows)
         if rows < size or self.likelihood.n <= size:
             remedy = "Use a basis to shrink the arrays, lower ranks, or a penalty such as ridge()."
             raise InputError(
                 f"The model has {size:,} unpenalised parameters and only {rows:,} subjects; it "
-                f"needs more subjects than parameters. {remedy if self.plans else ''}".rstrip()
+                f"needs more subjects than parameters. {remedy if self.layouts else ''}".rstrip()
             )

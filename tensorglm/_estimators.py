@@ -1,6 +1,5 @@
 """From the estimators' parameters and X to a model. Nothing here needs scikit-learn."""
 
-import contextlib
 import math
 import re
 from collections.abc import Mapping
@@ -14,10 +13,8 @@ import pandas as pd
 from tensorglm._design.terms import cp, tucker
 from tensorglm._model import TensorGLM, glm
 from tensorglm._penalties import PENALTIES, Penalty
-from tensorglm._results.results import TensorGLMResults
-from tensorglm._saving.detaching import detached
 from tensorglm._types import Array, Shape
-from tensorglm.errors import InputError, LimitError
+from tensorglm.errors import InputError
 
 DEFAULT_RANKS = 2
 
@@ -67,10 +64,11 @@ class Layout:
 def model_from_arrays(
     layout: Layout, X: Array, y: Array, options: Mapping[str, Any], arguments: Mapping[str, Any]
 ) -> TensorGLM:
-    if options["structure"] not in ("tucker", "cp"):
+    functions = {each.__name__: each for each in (tucker, cp)}
+    if options["structure"] not in functions:
         raise InputError(f"structure={options['structure']!r} must be 'tucker' or 'cp'.")
     _require_length(len(X), y)
-    data, make = layout.split(X), cp if options["structure"] == "cp" else tucker
+    data, make = layout.split(X), functions[options["structure"]]
     term = make(
         data["X"],
         options["ranks"],
@@ -172,12 +170,3 @@ def weights(sample_weight: Any, n_rows: int) -> dict[str, Array]:
     if (values == np.round(values)).all():
         return {"freq_weights": values}
     return {"var_weights": values / values[values > 0].mean()}
-
-
-def without_rows(result: TensorGLMResults) -> TensorGLMResults:
-    """What saving and loading would give, also for a model that holds the caller's functions."""
-    with result._running():
-        for name in result.tensors:
-            with contextlib.suppress(LimitError):
-                result._default_test(name)
-        return TensorGLMResults(detached(result._record))

@@ -9,21 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tensorglm._analysis.analysis import Analysis, Sample
+from tensorglm._analysis.recording import record_of
+from tensorglm._analysis.rows import cluster_argument, with_groups
 from tensorglm._assembly import Assembly
 from tensorglm._design.building import design_from_arrays, design_from_formula
 from tensorglm._design.design import Design
 from tensorglm._design.terms import TensorTerm, cp, tucker
-from tensorglm._fitting.procedure import Fit, Procedure, require_criterion
-from tensorglm._fitting.solver import Options
+from tensorglm._fitting.procedure import Procedure, require_criterion
+from tensorglm._fitting.solver import Options, Solution
 from tensorglm._inference.assumptions import Assumptions
-from tensorglm._inference.comparison import Fitted
+from tensorglm._inference.fit import Fit
 from tensorglm._likelihoods import Family, resolve_family
-from tensorglm._likelihoods.binomial import Binomial
-from tensorglm._results.assemble import assemble
-from tensorglm._results.record import Study
-from tensorglm._results.results import RankSelection, TensorGLMResults
-from tensorglm._results.rows import cluster_argument, with_groups
-from tensorglm._results.term import rank_table, ranks_argument
+from tensorglm._results.comparisons import RankSelection
+from tensorglm._results.results import TensorGLMResults
 from tensorglm._runtime import Settings, running
 from tensorglm._types import Array
 from tensorglm.errors import InputError
@@ -69,7 +68,7 @@ class TensorGLM:
             endog,
             exog,
             tensors,
-            binomial=isinstance(family, Binomial),
+            binomial=family.proportion,
             event=event,
             offset=offset,
             exposure=exposure,
@@ -128,7 +127,7 @@ class TensorGLM:
         design = design_from_formula(
             formula,
             data,
-            binomial=isinstance(family, Binomial),
+            binomial=family.proportion,
             context=ChainMap(dict(caller.f_locals), caller.f_globals),
             event=event,
             offset=offset,
@@ -220,7 +219,9 @@ class TensorGLM:
         options = Options(method, n_starts, tol, maxiter, seed)
         run = self._run(options, scale, cov_type, cov_kwds, tune, groups, anchors, progress, n_jobs)
         with running(run.settings):
-            given = run.assembly.starting_values(start)
+            given = run.assembly.starting_values(
+                start._record if isinstance(start, TensorGLMResults) else start
+            )
             return run.result(run.procedure.fit(run.assembly.problem, given))
 
     def select_ranks(
@@ -251,32 +252,30 @@ class TensorGLM:
         (3, 2, 2)
         """
         require_criterion("criterion", criterion, ("bic", "aic", "cv"))
-        names = [plan.term.name for plan in self._assembly.plans]
+        names = [layout.term.name for layout in self._assembly.layouts]
         if term not in names and (term is not None or len(names) != 1):
             raise InputError(f"term={term!r} must name one of the tensor terms, {names}.")
         if unknown := set(fit_options) - (set(self.fit.__kwdefaults__ or ()) - {"start"}):
             raise InputError(f"select_ranks takes fit's options but start, not {sorted(unknown)}.")
         searched = {k: fit_options.pop(k) for k in Options.__annotations__ if k in fit_options}
         run, index = self._run(Options(**searched), **fit_options), names.index(term or names[0])
-        plan, structures = run.assembly.plans[index], None
+        layout, structures = run.assembly.layouts[index], None
         if candidates is not None:
-            make = cp if plan.spec.kind == "cp" else tucker
+            make = {each.__name__: each for each in (tucker, cp)}[layout.spec.kind]
             checked = (
                 make(None, ranks).ranks for ranks in (candidates if np.iterable(candidates) else ())
             )
-            structures = list(dict.fromkeys(plan.structure(r)[0] for r in checked if r != "auto"))
+            structures = list(dict.fromkeys(layout.structure(r)[0] for r in checked if r != "auto"))
             if not structures:
                 raise InputError("candidates must list ranks, such as [1, 2, (3, 2, 2)].")
             run.assembly.require_feasible([max(structures, key=lambda s: s.size)])
         with running(run.settings):
-            fit = run.procedure.select(
-                run.assembly.problem, index, criterion, structures, plan.structure(1)[0]
+            solution = run.procedure.select(
+                run.assembly.problem, index, criterion, structures, layout.structure(1)[0]
             )
-            best = run.result(fit)
-        selection = fit.selections[index]
-        return RankSelection(
-            rank_table(selection), ranks_argument(selection.trials[0].structure), best
-        )
+            best = run.result(solution)
+        selection = solution.selections[index]
+        return RankSelection(selection.table(), selection.trials[0].structure.argument, best)
 
     def _run(
         self,
@@ -316,15 +315,11 @@ class _Run:
     anchors: Any
     settings: Settings
 
-    def result(self, fit: Fit) -> TensorGLMResults:
-        assembly, fitted = (
-            self.assembly,
-            Fitted(fit.solution, self.procedure.options, self.assumptions),
-        )
-        record = assemble(
-            assembly.design, fit, fitted, assembly.geometries, self.anchors, assembly.notes
-        )
-        return TensorGLMResults(record, Study(self.model, assembly.design, fitted, self.settings))
+    def result(self, solution: Solution) -> TensorGLMResults:
+        assembly, fit = self.assembly, Fit(solution, self.procedure.options, self.assumptions)
+        design, stated = assembly.design, assembly.stated_penalties
+        record = record_of(design, fit, assembly.geometries, self.anchors, stated, assembly.notes)
+        return TensorGLMResults(Analysis(record, Sample(self.model, design, fit, self.settings)))
 
 
 glm = TensorGLM.from_formula

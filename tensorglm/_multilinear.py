@@ -6,9 +6,11 @@ from math import prod
 import numpy as np
 from scipy.linalg import lapack
 
+from tensorglm._runtime import thread_map
 from tensorglm._types import Array
 
 _SMALL_PRODUCT = 10**6
+_THREADED_FLOPS = 2e7
 
 
 def contract(array: Array, matrix: Array, axis: int, out: Array | None = None) -> Array:
@@ -104,3 +106,26 @@ def truncation_energy(batch: Array, ranks: Sequence[int]) -> Array:
         kept = (vectors.transpose(0, 2, 1) @ flat).reshape(count, rank, *front.shape[2:])
         batch = np.moveaxis(kept, 1, mode + 1)
     return np.square(batch).reshape(count, -1).sum(axis=1)
+
+
+def gram(design: Array, weights: Array | None = None) -> Array:
+    """J' diag(weights) J, summed over a division of the rows that the threads do not affect."""
+    n, k = design.shape
+    weights = np.ones(n) if weights is None else weights
+
+    def part(rows: slice) -> Array:
+        block, w = design[rows], weights[rows]
+        if w.min() < 0:
+            return block.T @ (block * w[:, None])
+        if (w != 1).any():
+            block = block * np.sqrt(w)[:, None]
+        return np.dot(block.T, block)
+
+    if n * k * k < _THREADED_FLOPS or k > 4000:
+        return part(slice(None))
+    step = -(-n // min(16, 2 * max(1, n // 2000)))
+    parts = thread_map(part, [slice(start, start + step) for start in range(0, n, step)])
+    total = next(parts)
+    for more in parts:
+        total += more
+    return total

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tensorglm._likelihoods import resolve_family
+from tensorglm._likelihoods.exponential import ExponentialFamily
 from tensorglm._structures import build_structure
 from tensorglm._types import Array
 from tensorglm.errors import InputError
@@ -70,11 +71,13 @@ def simulate(
     if n < 1 or not -1 < correlation < 1:
         raise InputError(f"n={n} must be positive, and correlation={correlation} within (-1, 1).")
     rng, distribution = np.random.default_rng(seed), resolve_family(family)
+    if not isinstance(distribution, ExponentialFamily):
+        raise InputError(f"simulate cannot draw from the {distribution.name} family.")
     # The typical mean and dispersion, and from them one unit of noise on the scale of the link.
     mean = np.array([0.5 if distribution.highest == 1 else 0.0 if distribution.lowest < 0 else 4.0])
     scale = (
         1.0
-        if distribution.discrete or distribution.lowest < 0
+        if distribution.fixed_scale or distribution.lowest < 0
         else 0.04 / distribution.variance(mean).item()
     )
     intercept = distribution.link(mean)
@@ -84,7 +87,7 @@ def simulate(
             np.sqrt(scale * distribution.variance(mean) / distribution.mean_slope(intercept) ** 2)
         ).item(),
     )
-    unit = min(unit, 0.4) if distribution.highest > 1 and distribution.discrete else unit
+    unit = min(unit, 0.4) if distribution.highest > 1 and distribution.fixed_scale else unit
     if coef is None:
         coef = signal * unit * _low_rank(tuple(shape), ranks, rng)
     coef = np.array(coef, dtype=float)

@@ -18,6 +18,7 @@ except ImportError as error:
 from statsmodels.genmod.families import Binomial
 
 from tensorglm import _estimators as parts
+from tensorglm._results.results import TensorGLMResults
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -62,7 +63,8 @@ class _Estimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         if "result_" in state:
-            state["result_"] = parts.without_rows(state["result_"])
+            # As saving and loading would leave it, also if the formula calls the user's functions.
+            state["result_"] = TensorGLMResults(state["result_"]._analysis.detached())
         return state
 
     def _response(self, y: Any) -> Array:

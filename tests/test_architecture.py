@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,27 +10,61 @@ import tensorglm as tg
 PACKAGE = Path(tg.__file__).parent
 # Each layer may import itself and those before it.
 LAYERS = """_version _types errors _limits _runtime _files _multilinear _likelihoods _arrays _tables
-_penalties _structures _fitting _inference _design _results _assembly _model _simulation datasets
-__init__ _estimators sklearn _cli __main__""".split()  # noqa: SIM905
+_penalties _structures _fitting _inference _design _analysis _saving _reporting _results _assembly
+_model _simulation datasets _estimators sklearn __init__ _cli __main__""".split()  # noqa: SIM905
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): (
+        path.read_text("utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def level(name):
-    return LAYERS.index("_results" if name in ("_reporting", "_saving") else name)
+def imports(module):
+    """The package's modules that this one imports anywhere, inside functions too."""
+    found = set()
+    for node in ast.walk(ast.parse(SOURCES[module])):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                found.add(name if name.removeprefix("tensorglm.") in SOURCES else node.module)
+    ours = (name for name in found if name.partition(".")[0] == "tensorglm")
+    return {name.partition(".")[2] or "__init__" for name in ours}
 
 
 def test_imports_point_one_way():
-    upward = []
-    for path in PACKAGE.rglob("*.py"):
-        own = level(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            module = node.module if isinstance(node, ast.ImportFrom) else ""
-            if (
-                "plots" not in module
-                and module.startswith("tensorglm.")
-                and level(module.split(".")[1]) > own
-            ):
-                upward.append((path.name, module))
-    assert not upward
+    def level(module):
+        return LAYERS.index(module.partition(".")[0])
+
+    assert not [(m, other) for m in SOURCES for other in imports(m) if level(other) > level(m)]
+
+
+def test_there_is_no_import_circle():
+    order = list(graphlib.TopologicalSorter({m: imports(m) for m in SOURCES}).static_order())
+    assert len(order) == len(SOURCES) > 100
+
+
+def test_results_and_reports_cannot_run_a_fit():
+    views = [m for m in SOURCES if m.startswith(("_results", "_reporting", "_saving"))]
+    reached = {other for m in views for other in imports(m) if other.startswith("_fitting")}
+    assert reached == {"_fitting.choices"}
+
+
+def test_few_files_ask_whether_a_term_has_a_penalty():
+    asks = re.compile(
+        r"\.penalty (is|or|and|if|else|for)\b|\b(if|not|or|and) [\w.\[\]]*\.penalty\b(?!\.)"
+        r"|problem\.penalised"
+    )
+    assert 0 < len([m for m, text in SOURCES.items() if asks.search(text)]) <= 10
+
+
+def test_only_structures_branch_on_their_names():
+    name = r"""["'](tucker|cp|cp matrix)["']"""
+    branches = re.compile(rf"(==|!=|startswith\(| in \()\s*{name}|\.kind\.split")
+    outside = {m: text for m, text in SOURCES.items() if not m.startswith("_structures")}
+    assert not [m for m, text in outside.items() if branches.search(text)]
 
 
 def test_only_the_documented_names_are_public():

@@ -32,26 +32,29 @@ class Criterion:
         if self.name == "cv":
             pairs = zip(folds, tests, strict=True)
             total = sum(
-                test.likelihood.working(fit.state.predict(test)).deviance for fit, test in pairs
+                test.likelihood.working(fit.iterate.predict(test)).deviance for fit, test in pairs
             )
             return total / sum(test.likelihood.n for test in tests)
-        state, likelihood = solution.state, solution.problem.likelihood
+        iterate, likelihood = solution.iterate, solution.problem.likelihood
         n, left = likelihood.n, solution.df_resid
         if not left > 0:
             return np.inf
-        if self.name == "gcv" and likelihood.family.discrete:
-            return _leave_one_out(solution)
+        if self.name == "gcv" and likelihood.family.fixed_scale:
+            # GCV sets all leverages equal. Near separation they are far from equal, and its own
+            # formula would always choose the weakest penalty.
+            hat_values = solution.information.system.hat_values()
+            return likelihood.left_out_deviance(iterate.eta, hat_values) / n
         if self.name == "gcv":
             dfs = zip(solution.problem.terms, solution.information.term_dfs, strict=True)
             searched = sum(df for term, df in dfs if not term.structure.linear)
             charged = solution.information.df + (_SEARCH_COST - 1) * searched
-            return state.deviance / n * (n / left) ** (2 * charged / (n - left or 1))
+            return iterate.deviance / n * (n / left) ** (2 * charged / (n - left or 1))
         if self.quasi and not likelihood.family.estimates_dispersion:
-            misfit = n * np.log(state.deviance / n)
+            misfit = n * np.log(iterate.deviance / n)
         else:
-            misfit = -2 * likelihood.reported_loglike(state.eta, solution.natural_scale)
+            misfit = -2 * likelihood.reported_loglike(iterate.eta, solution.natural_scale)
             if np.isnan(misfit):  # a family with a deviance and no density
-                misfit = n * np.log(state.deviance / n)
+                misfit = n * np.log(iterate.deviance / n)
         df = solution.information.df + likelihood.family.estimates_dispersion
         return float(misfit + df * (np.log(n) if self.name == "bic" else 2.0))
 
@@ -80,20 +83,6 @@ class Criterion:
         return trains, tests
 
 
-def _leave_one_out(solution: Solution) -> float:
-    """The mean deviance of each row after one scoring step without it.
-
-    GCV is this with all leverages set equal. Near separation they are far from equal, and GCV's
-    own formula would always choose the weakest penalty.
-    """
-    likelihood, working = solution.problem.likelihood, solution.state.working
-    hat = np.minimum(solution.information.hat_values() / likelihood.freq_weights, 1 - 1e-12)
-    residuals = working.score / np.maximum(working.weight, np.finfo(float).tiny)
-    return (
-        likelihood.working(solution.state.eta - residuals * hat / (1 - hat)).deviance / likelihood.n
-    )
-
-
 def make_criterion(
     choice: Any, problem: Problem, groups: Array | None, seed: int, quasi: bool
 ) -> Criterion:
@@ -101,11 +90,9 @@ def make_criterion(
     if isinstance(choice, str) and choice != "cv":
         return Criterion(choice, quasi=quasi)
     likelihood = problem.likelihood
-    n = len(likelihood.y)
+    n = len(likelihood)
     if isinstance(choice, str):
-        pairs: Iterable[Any] = _folds(
-            likelihood.y if likelihood.is_binary else np.zeros(n), groups, seed
-        )
+        pairs: Iterable[Any] = _folds(likelihood.classes, groups, seed)
     elif hasattr(choice, "split"):
         extra = {} if groups is None else {"groups": groups}
         try:

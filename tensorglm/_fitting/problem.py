@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from tensorglm._arrays.cohorts.cohort import Cohort
 from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._likelihoods import Likelihood
-from tensorglm._penalties import Penalty
+from tensorglm._penalties import NO_PENALTY, Penalty
 from tensorglm._structures import Chart, Point, Structure
 from tensorglm._types import Array
 
@@ -51,7 +52,7 @@ class Term:
     arrays: Contractor
     structure: Structure
     multiplier: Array
-    penalty: Penalty | None = None
+    penalty: Penalty = NO_PENALTY
     #: The ranks are to be, or were, chosen from the data.
     selected: bool = False
     #: From training rows to the whole cohort in a basis learned from them, if one is learned.
@@ -59,13 +60,19 @@ class Term:
 
     @property
     def quadratic(self) -> bool:
-        return self.penalty is None or self.penalty._quadratic
+        return self.penalty._quadratic
+
+    @property
+    def unpenalised_size(self) -> int:
+        return 0 if self.penalty else self.structure.size
 
     def chart(self, point: Point) -> Chart:
-        if self.penalty is None:
-            return self.structure.chart(point)
         chart = self.structure.chart(point, self.penalty.on, self.quadratic)
         return chart.held_balanced() if self.penalty._levels_off else chart
+
+    def smaller(self) -> dict[Structure | None, float] | None:
+        """As the structure's. A penalised term has none, since its components are shrunk."""
+        return None if self.penalty else self.structure.smaller()
 
     def take(self, rows: Array) -> "Term":
         return replace(
@@ -87,12 +94,16 @@ class Problem:
 
     @property
     def penalised(self) -> bool:
-        return any(term.penalty is not None for term in self.terms)
+        return any(term.penalty for term in self.terms)
+
+    @property
+    def ordinary(self) -> bool:
+        """Is it an ordinary GLM?"""
+        return self.linear and not self.penalised
 
     @property
     def unpenalised_size(self) -> int:
-        sizes = (term.structure.size for term in self.terms if term.penalty is None)
-        return self.covariates.rank + sum(sizes)
+        return self.covariates.rank + sum(term.unpenalised_size for term in self.terms)
 
     @cached_property
     def shares(self) -> list[Array]:
@@ -126,8 +137,18 @@ class Problem:
         weights = scores * term.multiplier[:, None]
         return term.arrays.weighted_sums(weights - np.outer(self.shares[index], weights.sum(0)))
 
+    def score_array(self, index: int, score: Array) -> Array:
+        return self.score_arrays(index, score[:, None])[0]
+
     def with_terms(self, terms: Sequence[Term]) -> "Problem":
         return replace(self, terms=tuple(terms))
+
+    def with_likelihood(self, likelihood: Likelihood) -> "Problem":
+        return replace(self, likelihood=likelihood)
+
+    def changed(self, index: int, **changes: Any) -> "Problem":
+        """The problem with some fields of one term replaced."""
+        return self.with_term(index, replace(self.terms[index], **changes))
 
     def with_term(self, index: int, term: Term | None) -> "Problem":
         """The problem with one term replaced, or dropped."""

@@ -1,31 +1,22 @@
 """A whole fit: choose the ranks, tune the penalties, and find the optimum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tensorglm._fitting.criteria import Criterion, make_criterion
 from tensorglm._fitting.problem import Problem
-from tensorglm._fitting.search import best_fit, better, resume
-from tensorglm._fitting.selection import Selection, select
+from tensorglm._fitting.search import best_fit, or_continued
+from tensorglm._fitting.selection import select
 from tensorglm._fitting.solver import Options, Solution
-from tensorglm._fitting.starts import Known, known_values
-from tensorglm._fitting.tuning import Path, tuned_fit, untuned
+from tensorglm._fitting.starts import Known
+from tensorglm._fitting.tuning import tuned_fit, untuned
 from tensorglm._penalties import Penalty
 from tensorglm._structures import Structure
 from tensorglm._types import Array
 from tensorglm.errors import InputError, TuningWarning, _warn
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A solution, with the choices that led to it by the position of their term."""
-
-    solution: Solution
-    paths: dict[int, Path] = field(default_factory=dict)
-    selections: dict[int, Selection] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -41,7 +32,7 @@ class Procedure:
         if self.tune is not None:
             require_criterion("tune", self.tune, ("gcv", "bic", "cv"))
 
-    def fit(self, problem: Problem, given: Sequence[Known] | None = None) -> Fit:
+    def fit(self, problem: Problem, given: Sequence[Known] | None = None) -> Solution:
         """Terms marked as `selected` have their ranks chosen by BIC first."""
         indices = [i for i, term in enumerate(problem.terms) if term.selected]
         if given is not None and (indices or untuned(problem)):
@@ -57,9 +48,9 @@ class Procedure:
         choice: Any,
         candidates: Sequence[Structure] | None,
         smallest: Structure,
-    ) -> Fit:
+    ) -> Solution:
         """Choose one term's ranks, after those of any other term that asks for it."""
-        problem = problem.with_term(index, replace(problem.terms[index], structure=smallest))
+        problem = problem.changed(index, structure=smallest)
         others = [i for i, term in enumerate(problem.terms) if term.selected and i != index]
         return self._selected(problem, [*others, index], choice, candidates)
 
@@ -69,7 +60,7 @@ class Procedure:
         indices: Sequence[int],
         choice: Any,
         candidates: Sequence[Structure] | None = None,
-    ) -> Fit:
+    ) -> Solution:
         criterion = self._criterion(choice, problem)
 
         def fitter(part: Problem, options: Options, fold: int | None) -> Solution:
@@ -81,7 +72,7 @@ class Procedure:
                 groups = None if groups is None else np.unique(groups[rows], return_inverse=True)[1]
                 listed = isinstance(self.tune, Sequence) and not isinstance(self.tune, str)
                 inner = replace(inner, groups=groups, tune="cv" if listed else self.tune)
-            return inner._at_ranks(part).solution
+            return inner._at_ranks(part)
 
         selections = {}
         for index in indices:
@@ -90,30 +81,25 @@ class Procedure:
                 problem, index, criterion, self.options, fitter, listed
             )
             structure = selections[index].trials[0].structure
-            chosen = replace(problem.terms[index], structure=structure, selected=True)
-            problem = problem.with_term(index, chosen)
-        fit = self._at_ranks(problem)
-        if not problem.penalised:
-            near = leader.state
-            continued = resume(near.problem, near.eta, known_values(near), self.options)
-            fit = replace(fit, solution=better(fit.solution, continued))
-        return replace(fit, selections=selections)
+            problem = problem.changed(index, structure=structure, selected=True)
+        solution = or_continued(self._at_ranks(problem), leader, self.options)
+        return replace(solution, selections=selections)
 
-    def _at_ranks(self, problem: Problem, given: Sequence[Known] | None = None) -> Fit:
+    def _at_ranks(self, problem: Problem, given: Sequence[Known] | None = None) -> Solution:
         if not untuned(problem):
-            return Fit(best_fit(problem, self.options, given))
+            return best_fit(problem, self.options, given)
 
         def criterion_for(penalty: Penalty) -> Criterion:
             default = "gcv" if penalty._quadratic and self._suits_gcv(problem) else "cv"
             return self._criterion(default if self.tune is None else self.tune, problem)
 
-        return Fit(*tuned_fit(problem, self.options, criterion_for))
+        return tuned_fit(problem, self.options, criterion_for)
 
     def _suits_gcv(self, problem: Problem) -> bool:
         """Here GCV comes close to cross-validation (benchmarks/tuning.py), and is quicker."""
         size = sum(term.structure.size for term in problem.terms if not term.structure.linear)
         roomy = problem.likelihood.n >= 5 * size
-        return roomy and self.groups is None and not problem.likelihood.family.discrete
+        return roomy and self.groups is None and not problem.likelihood.family.fixed_scale
 
     def _criterion(self, choice: Any, problem: Problem) -> Criterion:
         return make_criterion(choice, problem, self.groups, self.options.seed, self.quasi)

@@ -5,18 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import Options, Solution, descend
 from tensorglm._fitting.starts import (
     Known,
     covariates_only,
     known_values,
-    linearised,
     start_from,
 )
-from tensorglm._fitting.state import State
 from tensorglm._fitting.support import unsupported
-from tensorglm._likelihoods.base import Normal
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -30,7 +28,7 @@ def best_fit(problem: Problem, options: Options, given: Sequence[Known] | None =
     if null is None:
         solution = _fit_without_null(problem, options)
     else:
-        problem = replace(problem, likelihood=null.problem.likelihood)
+        problem = problem.with_likelihood(null.problem.likelihood)
         solution = _resume_within_range(problem, null.eta, given or cold, options)
     if solution is None:
         family = problem.likelihood.family
@@ -47,12 +45,12 @@ def best_fit(problem: Problem, options: Options, given: Sequence[Known] | None =
         rng = np.random.default_rng(options.seed)
         for _ in range(1, _MOST_STARTS if automatic else options.n_starts):
             found.append(descend(start_from(problem, null.eta, cold, rng), options))
-            if automatic and times_best([s.state.merit for s in found], found[0].state) > 1:
+            if automatic and times_best([s.iterate.merit for s in found], found[0].iterate) > 1:
                 break
     best = found[0]
     for other in found[1:]:
         best = better(best, other)
-    return replace(_or_zero(best, options), optima=tuple(s.state.merit for s in found))
+    return replace(_or_zero(best, options), optima=tuple(s.iterate.merit for s in found))
 
 
 def without_noise(solution: Solution, options: Options) -> Solution:
@@ -72,6 +70,17 @@ def resume(
     return descend(start, options) if np.isfinite(start.objective) else None
 
 
+def resume_from(problem: Problem, near: Iterate, options: Options) -> Solution | None:
+    return resume(problem, near.eta, known_values(near), options)
+
+
+def or_continued(solution: Solution, near: Solution, options: Options) -> Solution:
+    """The better of a fit and one continued from a neighbour's, unless strengths may differ."""
+    if solution.problem.penalised:
+        return solution
+    return better(solution, resume_from(solution.problem, near.iterate, options))
+
+
 def _resume_within_range(
     problem: Problem, eta: Array, known: Sequence[Known], options: Options
 ) -> Solution | None:
@@ -87,19 +96,19 @@ def better(first: Solution, second: Solution | None) -> Solution:
     """The lower of two solutions. Between equals, the one that converged, and then the first."""
     if second is None:
         return first
-    gap = first.state.merit - second.state.merit
-    if abs(gap) <= _same_within(first.state):
+    gap = first.iterate.merit - second.iterate.merit
+    if abs(gap) <= _same_within(first.iterate):
         return second if second.converged and not first.converged else first
     return second if gap > 0 else first
 
 
-def times_best(optima: Sequence[float], state: State) -> int:
+def times_best(optima: Sequence[float], iterate: Iterate) -> int:
     """How many starts ended at the lowest optimum."""
-    return sum(value <= min(optima) + 100 * _same_within(state) for value in optima)
+    return sum(value <= min(optima) + 100 * _same_within(iterate) for value in optima)
 
 
-def _same_within(state: State) -> float:
-    return 1e-8 * state.objective
+def _same_within(iterate: Iterate) -> float:
+    return 1e-8 * iterate.objective
 
 
 def _is_doubtful(solution: Solution) -> bool:
@@ -111,17 +120,18 @@ def _is_doubtful(solution: Solution) -> bool:
 def _or_zero(solution: Solution, options: Options) -> Solution:
     """Under a penalty on all blocks, B = 0 is always a local optimum, and may be the best."""
     for index, term in enumerate(solution.problem.terms):
-        if term.penalty is not None and term.penalty.on == "all" and not term.structure.linear:
-            state, known = solution.state, known_values(solution.state)
-            known[index] = (term.structure, state.points[index].scaled(0.0))
-            zero = resume(state.problem, state.eta, known, options)
+        if term.penalty.on == "all" and not term.structure.linear:
+            iterate, known = solution.iterate, known_values(solution.iterate)
+            known[index] = (term.structure, iterate.points[index].scaled(0.0))
+            zero = resume(iterate.problem, iterate.eta, known, options)
             if zero is not None:
                 solution = better(zero, solution)
     return solution
 
 
 def _fit_without_null(problem: Problem, options: Options) -> Solution | None:
-    if not problem.terms or isinstance(problem.likelihood.family, Normal):
+    linearised = problem.likelihood.linearised() if problem.terms else None
+    if linearised is None:
         return None
-    rough = best_fit(linearised(problem), replace(options, n_starts=1)).state
-    return resume(problem, rough.eta, known_values(rough), options)
+    rough = best_fit(problem.with_likelihood(linearised), replace(options, n_starts=1)).iterate
+    return resume_from(problem, rough, options)

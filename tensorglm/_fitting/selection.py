@@ -1,34 +1,16 @@
 """Choosing ranks: a greedy walk between neighbouring structures, or a given list."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+from tensorglm._fitting.choices import Selection, Trial
 from tensorglm._fitting.criteria import Criterion
 from tensorglm._fitting.problem import Problem
-from tensorglm._fitting.search import better, resume
+from tensorglm._fitting.search import or_continued
 from tensorglm._fitting.solver import Options, Solution
-from tensorglm._fitting.starts import known_values
 from tensorglm._runtime import progress_bar, without_bars
 from tensorglm._structures import Structure
 from tensorglm.errors import InputError
-
-
-@dataclass(frozen=True)
-class Trial:
-    structure: Structure
-    score: float
-    df: float
-    deviance: float
-    converged: bool
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Every structure that was tried for one term, best first."""
-
-    criterion: str
-    trials: tuple[Trial, ...]
-
 
 #: Fits a problem, tuning whatever it leaves open. The positions are its rows in the whole.
 Fitter = Callable[[Problem, Options, int | None], Solution]
@@ -52,10 +34,7 @@ def select(
     def fit(fold: int, structure: Structure) -> Solution:
         part = _with_structure(problems[fold], index, structure)
         solution = fitter(part, options, fold - 1 if fold else None)
-        if leaders and not part.penalised:
-            near = leaders[fold].state
-            solution = better(solution, resume(part, near.eta, known_values(near), options))
-        return solution
+        return or_continued(solution, leaders[fold], options) if leaders else solution
 
     def leader() -> Trial:
         return min(trials.values(), key=lambda trial: trial.score)
@@ -73,7 +52,7 @@ def select(
                     structure,
                     criterion.score(fits[0], fits[1:], tests),
                     fits[0].information.term_dfs[index],
-                    fits[0].state.deviance,
+                    fits[0].iterate.deviance,
                     fits[0].converged,
                 )
                 if leader().structure == structure:
@@ -96,11 +75,9 @@ def select(
 
 
 def _with_structure(problem: Problem, index: int, structure: Structure) -> Problem:
-    return problem.with_term(
-        index, replace(problem.terms[index], structure=structure, selected=True)
-    )
+    return problem.changed(index, structure=structure, selected=True)
 
 
 def _has_room(problem: Problem, index: int, structure: Structure, room: int) -> bool:
     size = _with_structure(problem, index, structure).unpenalised_size
-    return room * size < len(problem.likelihood.y)
+    return room * size < len(problem.likelihood)

@@ -1,16 +1,18 @@
 """Descent from one starting point: joint scoring, or block relaxation."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
 from numbers import Integral, Real
 from typing import Any
 
+from tensorglm._fitting.choices import Path, Selection
 from tensorglm._fitting.information import Information
+from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.newton_step import Stepper, block_step
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.sparse_step import sparse_step
-from tensorglm._fitting.state import State
 from tensorglm._runtime import progress_bar
 from tensorglm.errors import InputError
 
@@ -56,19 +58,22 @@ def require_count(name: str, value: Any, least: int = 1) -> None:
 class Solution:
     """Where a descent ended, with the deviance and objective at its start and after each step."""
 
-    state: State
+    iterate: Iterate
     converged: bool
     history: tuple[tuple[float, float], ...]
     #: The merit at the end of every start that was tried.
     optima: tuple[float, ...] = ()
+    #: The choices that led to it, by the position of their term.
+    paths: Mapping[int, Path] = field(default_factory=dict)
+    selections: Mapping[int, Selection] = field(default_factory=dict)
 
     @property
     def problem(self) -> Problem:
-        return self.state.problem
+        return self.iterate.problem
 
     @cached_property
     def information(self) -> Information:
-        return Information(self.state)
+        return Information(self.iterate)
 
     @property
     def df_resid(self) -> float:
@@ -76,118 +81,121 @@ class Solution:
 
     @cached_property
     def pearson_scale(self) -> float:
-        chi2 = self.problem.likelihood.pearson_chi2(self.state.eta)
+        chi2 = self.problem.likelihood.pearson_chi2(self.iterate.eta)
         return chi2 / self.df_resid if self.df_resid > 0 else float("nan")
 
     @property
     def natural_scale(self) -> float:
         """The family's own scale: 1, or Pearson's estimate."""
-        return 1.0 if self.problem.likelihood.family.discrete else self.pearson_scale
+        return 1.0 if self.problem.likelihood.family.fixed_scale else self.pearson_scale
 
     @property
     def exact(self) -> bool:
         """Is the response reproduced to rounding, so that no scale can be estimated from it?"""
         likelihood = self.problem.likelihood
-        if likelihood.family.discrete:
-            return 2 * self.information.separated > len(likelihood.y)
-        return self.state.deviance <= 1e2 * _rounding(self.state)
+        if likelihood.family.fixed_scale:
+            return 2 * self.information.separated > len(likelihood)
+        return self.iterate.deviance <= 1e2 * _rounding(self.iterate)
 
     @cached_property
     def diverging(self) -> list[str]:
         """The terms whose components are growing and cancelling, so that no maximum exists."""
         limit = 100.0 if self.converged else 10.0
-        return [name for name, ratio in _divergence(self.state).items() if ratio > limit]
+        return [name for name, ratio in _divergence(self.iterate).items() if ratio > limit]
 
 
-def descend(state: State, options: Options, target: float = -inf) -> Solution:
+def descend(iterate: Iterate, options: Options, target: float = -inf) -> Solution:
     """Lower the objective until it settles, or it is clear on which side of `target` it will."""
-    solution = _descend(state, options, target)
-    if not state.problem.likelihood.family.estimates_dispersion:
+    solution = _descend(iterate, options, target)
+    if not iterate.problem.likelihood.family.estimates_dispersion:
         return solution
     for _ in range(50):
-        state = solution.state
-        likelihood = state.problem.likelihood.with_dispersion_fitted(state.eta)
-        refreshed = state.under(replace(state.problem, likelihood=likelihood))
-        if state.merit - refreshed.merit <= 1e-2 * options.tol * state.objective:
+        iterate = solution.iterate
+        likelihood = iterate.problem.likelihood.with_dispersion_fitted(iterate.eta)
+        refreshed = iterate.under(iterate.problem.with_likelihood(likelihood))
+        if iterate.merit - refreshed.merit <= 1e-2 * options.tol * iterate.objective:
             return solution
         solution = _descend(refreshed, options, target)
     return replace(solution, converged=False)
 
 
-def _descend(state: State, options: Options, target: float) -> Solution:
-    history = [(state.deviance, state.objective)]
-    if state.objective < target:
-        return Solution(state, False, tuple(history))
+def _descend(iterate: Iterate, options: Options, target: float) -> Solution:
+    history = [(iterate.deviance, iterate.objective)]
+    if iterate.objective < target:
+        return Solution(iterate, False, tuple(history))
     # An exact fit has no relative progress to judge, so the floor ends it.
-    floor = 1e-12 * state.objective
+    floor = 1e-12 * iterate.objective
     # An ordinary GLM's curvature needs no pass, so Newton's method costs it nothing extra.
-    plain = state.problem.linear and not state.problem.penalised
-    stepper, converged = Stepper(blend=0 if plain else None), False
+    stepper, converged = Stepper(blend=0 if iterate.problem.ordinary else None), False
     with progress_bar("Fitting") as advance:
         for _ in range(options.maxiter or _ITERATIONS[options.method]):
-            before, enough = state, options.tol * (state.objective + floor)
+            before, enough = iterate, options.tol * (iterate.objective + floor)
             if target > -inf:
-                enough = max(enough, (state.objective - target) / 10)
-            state = _choose_zeros(state)
-            gain = before.objective - state.objective
-            if options.method == "block" and not state.problem.linear:
-                state, predicted = _relax_blocks(state)
+                enough = max(enough, (iterate.objective - target) / 10)
+            iterate = _choose_zeros(iterate)
+            gain = before.objective - iterate.objective
+            if options.method == "block" and not iterate.problem.linear:
+                iterate, predicted = _relax_blocks(iterate)
             else:
-                state, predicted = stepper.step(state, enough, options.polish)
+                iterate, predicted = stepper.step(iterate, enough, options.polish)
             advance()
-            if state is not before:
-                history.append((state.deviance, state.objective))
+            if iterate is not before:
+                history.append((iterate.deviance, iterate.objective))
             converged = gain + predicted <= enough
-            if not converged and state.objective >= before.objective:
-                converged = predicted <= 1e-10 * before.objective + _rounding(state)
+            if not converged and iterate.objective >= before.objective:
+                converged = predicted <= 1e-10 * before.objective + _rounding(iterate)
                 break
-            if converged or state.objective < target or _is_hopeless(state):
+            if converged or iterate.objective < target or _is_hopeless(iterate):
                 break
-    return Solution(state, converged, tuple(history))
+    return Solution(iterate, converged, tuple(history))
 
 
-def _choose_zeros(state: State) -> State:
-    for index, term in enumerate(state.problem.terms):
+def _choose_zeros(iterate: Iterate) -> Iterate:
+    for index, term in enumerate(iterate.problem.terms):
         if term.quadratic:
             continue
-        chart = state.charts[index]
+        chart = iterate.charts[index]
         if chart.revives and chart.has_dead_components:
-            charts = list(state.charts)
-            charts[index] = chart.revived(state.score_array(index))
+            charts = list(iterate.charts)
+            charts[index] = chart.revived(iterate.problem.score_array(index, iterate.working.score))
             # B has not changed, so neither may the predictor, even by rounding.
-            state = replace(State.at(state.problem, state.gamma, charts, state), eta=state.eta)
+            iterate = replace(
+                Iterate.at(iterate.problem, iterate.gamma, charts, iterate), eta=iterate.eta
+            )
         for block in chart.sparse_blocks():
-            state = sparse_step(state, index, block)
-    return state
+            iterate = sparse_step(iterate, index, block)
+    return iterate
 
 
-def _relax_blocks(state: State) -> tuple[State, float]:
+def _relax_blocks(iterate: Iterate) -> tuple[Iterate, float]:
     """One cycle of Li, Zhou and Li's Algorithm 1: each factor in turn, then the core."""
     total = 0.0
-    for index in range(len(state.charts)):
-        for block in range(len(state.charts[index].relaxation_blocks())):
-            state, gain = block_step(state, index, state.charts[index].relaxation_blocks()[block])
+    for index in range(len(iterate.charts)):
+        for block in range(len(iterate.charts[index].relaxation_blocks())):
+            iterate, gain = block_step(
+                iterate, index, iterate.charts[index].relaxation_blocks()[block]
+            )
             total += gain
-    return state, total
+    return iterate, total
 
 
-def _rounding(state: State) -> float:
+def _rounding(iterate: Iterate) -> float:
     """The gain that errors in the last digits of the predictor could feign."""
-    eta = state.eta + state.problem.likelihood.offset
-    return 1e-22 * float(state.working.weight @ eta**2)
+    eta = iterate.eta + iterate.problem.likelihood.offset
+    return 1e-22 * float(iterate.working.weight.diagonal @ eta**2)
 
 
-def _divergence(state: State) -> dict[str, float]:
+def _divergence(iterate: Iterate) -> dict[str, float]:
     """Any penalty on the components themselves keeps them finite."""
     return {
         term.name: term.structure.diverging(point)
-        for term, point in zip(state.problem.terms, state.points, strict=True)
-        if term.penalty is None or term.penalty.on == "array"
+        for term, point in zip(iterate.problem.terms, iterate.points, strict=True)
+        if term.penalty.on not in ("core", "all")
     }
 
 
-def _is_hopeless(state: State) -> bool:
-    likelihood = state.problem.likelihood
-    if likelihood.is_binary and state.objective < 1e-8:
+def _is_hopeless(iterate: Iterate) -> bool:
+    likelihood = iterate.problem.likelihood
+    if likelihood.is_binary and iterate.objective < 1e-8:
         return True
-    return any(ratio > _HOPELESS_DIVERGENCE for ratio in _divergence(state).values())
+    return any(ratio > _HOPELESS_DIVERGENCE for ratio in _divergence(iterate).values())

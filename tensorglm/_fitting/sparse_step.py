@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tensorglm._fitting.state import State
+from tensorglm._fitting.iterate import Iterate
 from tensorglm._penalties import Penalty
 from tensorglm._types import Array
 
@@ -11,24 +11,28 @@ _SWEEPS = 12
 _FEWEST_ENTRANTS = 20
 
 
-def sparse_step(state: State, index: int, block: slice) -> State:
+def sparse_step(iterate: Iterate, index: int, block: slice) -> Iterate:
     """Minimise the quadratic model in `block` of a term's coordinates and the covariates."""
-    penalty, chart = state.problem.terms[index].penalty, state.charts[index]
-    assert penalty is not None
-    n, rank, first = state.problem.likelihood.n, len(state.gamma), state.slices[index + 1].start
+    penalty, chart = iterate.problem.terms[index].penalty, iterate.charts[index]
+    n, rank, first = (
+        iterate.problem.likelihood.n,
+        len(iterate.gamma),
+        iterate.slices[index + 1].start,
+    )
     columns = np.arange(first + block.start, first + block.stop)
     values = chart.values[block]
 
-    roots = np.sqrt(state.working.weight)
-    residual = state.working.score / np.where(roots > 0, roots, 1.0)
-    covariates = state.design[:, :rank] * roots[:, None]
-    regress = np.linalg.pinv(covariates)
-    design = state.design[:, columns] * roots[:, None]
+    _, score, weight = iterate.working
+    residual, covariates = weight.whitened(score), weight.root(iterate.design[:, :rank])
+    regress, design = np.linalg.pinv(covariates), weight.root(iterate.design[:, columns])
     absorbed = regress @ design
     design -= covariates @ absorbed
-    gradient = design.T @ residual / n - chart.tilt(penalty._derivatives(chart.values)[0])[block]
+    gradient = (
+        design.T @ residual / n
+        - chart.balancing_slopes(penalty._derivatives(chart.values)[0])[block]
+    )
     diagonal = np.einsum("nk,nk->k", design, design) / n
-    visible = diagonal > 1e-20 * state.units[columns] / n
+    visible = diagonal > 1e-20 * iterate.units[columns] / n
 
     chosen = _working_set(penalty, values, gradient, diagonal, visible)
     hessian = design[:, chosen].T @ design[:, chosen] / n
@@ -39,15 +43,15 @@ def sparse_step(state: State, index: int, block: slice) -> State:
         change[chosen] = _descend(penalty, values[chosen], gradient[chosen], stiff) - values[chosen]
         if not change.any():
             break
-        step = np.zeros(state.design.shape[1])
+        step = np.zeros(iterate.design.shape[1])
         step[columns] = change
         step[:rank] = (regress @ residual) / (1 + stiffening) - absorbed @ change
-        trial = state.moved(step)
-        if trial.objective <= state.objective:
+        trial = iterate.moved(step)
+        if trial.objective <= iterate.objective:
             return trial
-        if trial.objective <= state.objective * (1 + 1e-13):
+        if trial.objective <= iterate.objective * (1 + 1e-13):
             break
-    return state
+    return iterate
 
 
 def _working_set(

@@ -1,60 +1,44 @@
 """Starting points."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
+from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.newton_step import block_step
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import Options, descend
-from tensorglm._fitting.state import State
-from tensorglm._likelihoods import Likelihood, resolve_family
 from tensorglm._structures import Point, Structure
 from tensorglm._types import Array
 
 #: A term's value in an earlier fit, or None to start it from the score array.
 Known = tuple[Structure, Point] | None
 
-_GAUSSIAN = resolve_family("gaussian")
 _MOST_ROUNDS = 20
 _WORTHWHILE = 0.8
 
 
-def known_values(state: State) -> list[Known]:
-    return [(chart.structure, chart.point) for chart in state.charts]
+def known_values(iterate: Iterate) -> list[Known]:
+    return [(chart.structure, chart.point) for chart in iterate.charts]
 
 
-def covariates_only(problem: Problem) -> State | None:
+def covariates_only(problem: Problem) -> Iterate | None:
     """The fit without tensor terms, or None if no start puts every mean in the family's range."""
     problem = problem.with_terms(())
-    state = State.at(problem, np.zeros(problem.covariates.rank), ())
-    near, constant = _first_guesses(problem.likelihood)
-    best = min(state.towards(near), state.towards(constant), key=lambda s: s.objective)
+    iterate = Iterate.at(problem, np.zeros(problem.covariates.rank), ())
+    near, constant = problem.likelihood.first_guesses()
+    best = min(iterate.towards(near), iterate.towards(constant), key=lambda s: s.objective)
     if not np.isfinite(best.objective):
         # Offsets can put a least-squares guess out of range, where a larger or smaller one is in.
         shifts = (s * np.ptp(constant) for s in (0.5, 1.0, -0.5, -1.0))
-        best = min((state.towards(constant + s) for s in shifts), key=lambda s: s.objective)
-    return descend(best, Options(tol=1e-6)).state if np.isfinite(best.objective) else None
-
-
-def linearised(problem: Problem) -> Problem:
-    """Least squares on the scale of the link, for models whose covariates alone have no fit."""
-    likelihood = problem.likelihood
-    near = _first_guesses(likelihood)[0]
-    weights = likelihood.working(near).weight / likelihood.weights * likelihood.var_weights
-    return replace(
-        problem,
-        likelihood=replace(
-            likelihood, family=_GAUSSIAN, y=near + likelihood.offset, var_weights=weights
-        ),
-    )
+        best = min((iterate.towards(constant + s) for s in shifts), key=lambda s: s.objective)
+    return descend(best, Options(tol=1e-6)).iterate if np.isfinite(best.objective) else None
 
 
 def start_from(
     problem: Problem, eta: Array, known: Sequence[Known], rng: np.random.Generator | None = None
-) -> State:
-    """A state near the predictor `eta`, in which the `known` terms have their earlier values.
+) -> Iterate:
+    """A iterate near the predictor `eta`, in which the `known` terms have their earlier values.
 
     Each other term starts from the truncated score array, at the length that fits best. `rng`
     adds noise to that array, for further starts.
@@ -70,8 +54,8 @@ def start_from(
         elif structure.linear or not structure.contains(value[0]):
             points.append(structure.adopt(*value, None))
         else:
-            score = problem.likelihood.working(eta).score[:, None]
-            points.append(structure.adopt(*value, problem.score_arrays(index, score)[0]))
+            ascent = problem.score_array(index, problem.likelihood.working(eta).score)
+            points.append(structure.adopt(*value, ascent))
             changed.append(index)
     fresh = [i for i, t in enumerate(problem.terms) if known[i] is None and not t.structure.linear]
     if fresh:
@@ -79,13 +63,13 @@ def start_from(
         for index, point in zip(fresh, spectral, strict=True):
             points[index] = point
     charts = [term.chart(point) for term, point in zip(problem.terms, points, strict=True)]
-    state = State.at(problem, np.zeros(problem.covariates.rank), charts).towards(eta)
+    iterate = Iterate.at(problem, np.zeros(problem.covariates.rank), charts).towards(eta)
     for index in changed:
         # New components have a direction and no size yet.
-        chart = state.charts[index]
-        if np.isfinite(state.objective):
-            state = block_step(state, index, np.eye(chart.size, chart.slices[0].stop))[0]
-    return state
+        chart = iterate.charts[index]
+        if np.isfinite(iterate.objective):
+            iterate = block_step(iterate, index, np.eye(chart.size, chart.slices[0].stop))[0]
+    return iterate
 
 
 def _spectral_start(
@@ -106,7 +90,7 @@ def _spectral_start(
     for _ in range(_MOST_ROUNDS if cheap else 1):
         trial = []
         for position, (index, structure) in enumerate(zip(indices, structures, strict=True)):
-            array = problem.score_arrays(index, working.score[:, None])[0]
+            array = problem.score_array(index, working.score)
             if points:
                 array = structure.dense(points[position]) + steps[position] * array
             elif rng is not None:
@@ -125,21 +109,6 @@ def _spectral_start(
     return points, eta
 
 
-def _first_guesses(likelihood: Likelihood) -> tuple[Array, Array]:
-    """Predictors for means halfway to the responses, and for one mean for all."""
-    family, y = likelihood.family, likelihood.y
-    mean = float(np.average(y, weights=likelihood.weights))
-    with np.errstate(all="ignore"):
-        if not (
-            family.lowest < mean < family.highest and np.isfinite(family.link(np.array([mean])))
-        ):
-            mean = 0.5 if family.highest == 1 else float(np.abs(y).mean()) or 0.5
-        constant = family.link(np.full(len(y), mean))
-        near = family.link((y + mean) / 2)
-    near = np.where(np.isfinite(near), near, constant)
-    return near - likelihood.offset, constant - likelihood.offset
-
-
 def _noisy(array: Array, rng: np.random.Generator) -> Array:
     """Voxels that the data never see stay at zero, so that no start gives them a value."""
     seen = np.abs(array) > 1e-9 * np.abs(array).max()
@@ -152,7 +121,7 @@ def _best_lengths(problem: Problem, eta: Array, columns: Array) -> tuple[Array, 
     design = np.hstack([problem.covariates.basis, columns])
     sizes = np.abs(design).max(axis=0)
     design = design / np.where(sizes > 0, sizes, 1.0)
-    fisher = design.T @ (design * working.weight[:, None])
+    fisher = design.T @ working.weight.times(design)
     step = np.linalg.lstsq(fisher, design.T @ working.score, rcond=1e-12)[0]
     for _ in range(40):
         if problem.likelihood.working(eta + design @ step).deviance <= working.deviance:

@@ -12,9 +12,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.solver import Options, Solution, descend
 from tensorglm._fitting.starts import Known, covariates_only, known_values, start_from
-from tensorglm._fitting.state import State
 from tensorglm._structures import Structure
 
 # In standard deviations of the root likelihood ratio; benchmarks/calibration.py checks it.
@@ -24,7 +24,7 @@ _SAFETY = 1.5
 _REFIT = Options(tol=1e-4, maxiter=8, polish=False)
 
 Smaller = dict[int, Structure | None]
-_answers: WeakKeyDictionary[State, Smaller] = WeakKeyDictionary()
+_answers: WeakKeyDictionary[Iterate, Smaller] = WeakKeyDictionary()
 
 
 def unsupported(solution: Solution) -> Smaller:
@@ -32,26 +32,25 @@ def unsupported(solution: Solution) -> Smaller:
 
     With each comes a smaller structure that fits about as well; None is no term at all.
     """
-    if solution.state not in _answers:
-        _answers[solution.state] = {
+    if solution.iterate not in _answers:
+        _answers[solution.iterate] = {
             index: lower
-            for index, term in enumerate(solution.problem.terms)
-            if term.penalty is None
+            for index in range(len(solution.problem.terms))
             for lower in islice(_as_good(solution, index), 1)
         }
-    return _answers[solution.state]
+    return _answers[solution.iterate]
 
 
 def _as_good(solution: Solution, index: int) -> Iterator[Structure | None]:
-    state, chart = solution.state, solution.state.charts[index]
-    levels = chart.structure.smaller()
+    iterate, chart = solution.iterate, solution.iterate.charts[index]
+    levels = solution.problem.terms[index].smaller()
     if not levels:
         return
-    information, first = solution.information, state.slices[index + 1].start
+    information, first = solution.information, iterate.slices[index + 1].start
     core = slice(first, first + chart.slices[0].stop)
     root = np.hstack([information.root[core], 1e4 * information.null[core]])
     # An exact fit leaves a deviance of rounding errors, which any refit might exceed.
-    floor = 1e-10 * float(state.working.weight @ (state.eta - state.eta.mean()) ** 2)
+    floor = 1e-10 * float(iterate.working.weight.squares(iterate.eta - iterate.eta.mean()))
     cleared: dict[Structure, float] = {}
     for lower, level in levels.items():
         needed = max(_needed_rise(solution, (level + _CLEARANCE) ** 2), floor)
@@ -62,7 +61,10 @@ def _as_good(solution: Solution, index: int) -> Iterator[Structure | None]:
             rise = max([rise, *(r for larger, r in cleared.items() if larger.contains(lower))])
             known = lower, point
         if rise < _SAFETY * needed:
-            rise = _objective_with(state, index, known, state.objective + needed) - state.objective
+            rise = (
+                _objective_with(iterate, index, known, iterate.objective + needed)
+                - iterate.objective
+            )
         if rise < needed:
             yield lower
         if lower is not None:
@@ -74,23 +76,23 @@ def _needed_rise(solution: Solution, ratio: float) -> float:
     likelihood, left = solution.problem.likelihood, solution.df_resid
     if not left > 0 or ratio > 50 * left:
         return np.inf
-    if not likelihood.family.discrete:
+    if not likelihood.family.fixed_scale:
         return solution.pearson_scale * left * float(np.expm1(ratio / left))
     overdispersion = 1.0 if likelihood.is_binary else max(1.0, solution.pearson_scale)
     return ratio * overdispersion
 
 
-def _objective_with(state: State, index: int, value: Known, target: float) -> float:
+def _objective_with(iterate: Iterate, index: int, value: Known, target: float) -> float:
     """Refit with one term in a smaller structure, or without it."""
-    problem, known = state.problem, known_values(state)
-    problem = replace(problem, likelihood=problem.likelihood.with_dispersion_fixed())
+    problem, known = iterate.problem, known_values(iterate)
+    problem = problem.with_likelihood(problem.likelihood.with_dispersion_fixed())
     known[index : index + 1] = [] if value is None else [value]
     smaller = value and replace(problem.terms[index], structure=value[0])
     problem = problem.with_term(index, smaller)
-    start = start_from(problem, state.eta, known)
+    start = start_from(problem, iterate.eta, known)
     if not np.isfinite(start.objective):
         null = covariates_only(problem)
         if null is None:
             return np.inf
         start = start_from(problem, null.eta, [None] * len(known))
-    return descend(start, _REFIT, target).state.objective
+    return descend(start, _REFIT, target).iterate.objective

@@ -1,19 +1,20 @@
 """Choosing a penalty's strength along a warm-started path."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from tensorglm._fitting.choices import Path
 from tensorglm._fitting.criteria import Criterion
+from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.search import best_fit, better
 from tensorglm._fitting.solver import Options, Solution, descend
 from tensorglm._fitting.starts import covariates_only
-from tensorglm._fitting.state import State
-from tensorglm._fitting.units import Divisors, divisors, in_standard_units
+from tensorglm._fitting.units import divisors, in_standard_units
 from tensorglm._penalties import Penalty
 from tensorglm._runtime import progress_bar, without_bars
 from tensorglm._types import Array
@@ -22,23 +23,6 @@ from tensorglm.errors import InputError
 _DECADES = 11
 _DISPERSION_ROUNDS = 4
 _PATH_TOL = 1e-5
-
-
-@dataclass(frozen=True)
-class Path:
-    """The strengths that were tried, strongest first, with each one's score and df."""
-
-    criterion: str
-    alphas: Array
-    scores: Array
-    dfs: Array
-    divisors: Divisors
-    #: The strengths act on the data over the divisors, not on the data as they are.
-    standardised: bool
-
-    @property
-    def best(self) -> int:
-        return int(np.argmin(self.scores))
 
 
 class _Stop(NamedTuple):
@@ -50,13 +34,12 @@ class _Stop(NamedTuple):
 
 
 def untuned(problem: Problem) -> list[int]:
-    terms = enumerate(problem.terms)
-    return [i for i, term in terms if term.penalty is not None and term.penalty.alpha is None]
+    return [index for index, term in enumerate(problem.terms) if term.penalty._untuned]
 
 
 def tuned_fit(
     problem: Problem, options: Options, criterion_for: Callable[[Penalty], Criterion]
-) -> tuple[Solution, dict[int, Path]]:
+) -> Solution:
     """Tune every term that asks for it, and fit at the strengths found.
 
     A strength means something only at one dispersion, so an estimated dispersion is held fixed
@@ -67,27 +50,28 @@ def tuned_fit(
         raise InputError("Tuning starts from the covariates alone, which need an intercept here.")
     likelihood = null.problem.likelihood
     for _ in range(_DISPERSION_ROUNDS):
-        held = replace(problem, likelihood=likelihood.with_dispersion_fixed())
+        held = problem.with_likelihood(likelihood.with_dispersion_fixed())
         best, paths = _tune_in_turn(held, null.eta, options, criterion_for)
         if not likelihood.family.estimates_dispersion:
             break
         refitted = likelihood.with_dispersion_fitted(best.eta)
-        change = refitted.working(best.eta).weight.sum() / best.working.weight.sum()
+        change = (
+            refitted.working(best.eta).weight.diagonal.sum() / best.working.weight.diagonal.sum()
+        )
         likelihood = refitted
         if abs(change - 1) < 0.1:
             break
-    held = replace(best.problem, likelihood=likelihood.with_dispersion_fixed())
+    held = best.problem.with_likelihood(likelihood.with_dispersion_fixed())
     solution = descend(best.under(held), options)
     if options.n_starts not in ("auto", 1):
         solution = better(solution, best_fit(held, options))
-    return replace(
-        solution, state=solution.state.under(replace(held, likelihood=likelihood))
-    ), paths
+    iterate = solution.iterate.under(held.with_likelihood(likelihood))
+    return replace(solution, iterate=iterate, paths=paths)
 
 
 def _tune_in_turn(
     problem: Problem, null: Array, options: Options, criterion_for: Callable[[Penalty], Criterion]
-) -> tuple[State, dict[int, Path]]:
+) -> tuple[Iterate, dict[int, Path]]:
     """One term at a time, twice round if there are several. `null` is the covariates' predictor."""
     indices = untuned(problem)
     scales = {index: divisors(problem, index) for index in indices}
@@ -99,7 +83,6 @@ def _tune_in_turn(
     with progress_bar("Tuning") as advance, without_bars():
         for index in indices * min(2, len(indices)):
             penalty = problem.terms[index].penalty
-            assert penalty is not None
             walk = _Walk(problem, index, criterion_for(penalty), options, advance)
             best = walk.run(references[index])
             walk.criterion.require_finite(best.score)
@@ -109,13 +92,11 @@ def _tune_in_turn(
             paths[index] = Path(
                 walk.criterion.name, alphas, scores, dfs, scales[index], standardised
             )
-    return best.solutions[0].state, paths
+    return best.solutions[0].iterate, paths
 
 
 def _at(problem: Problem, index: int, alpha: float) -> Problem:
-    term = problem.terms[index]
-    assert term.penalty is not None
-    return problem.with_term(index, replace(term, penalty=term.penalty._with(alpha=float(alpha))))
+    return problem.changed(index, penalty=problem.terms[index].penalty._with(alpha=float(alpha)))
 
 
 def _reference_strength(problem: Problem, index: int, null: Array) -> float:
@@ -125,15 +106,14 @@ def _reference_strength(problem: Problem, index: int, null: Array) -> float:
     """
     term = problem.terms[index]
     penalty, alone = term.penalty, problem.with_terms([term])
-    assert penalty is not None
     working, structure = alone.likelihood.working(null), term.structure
-    point = structure.truncate(alone.score_arrays(0, working.score[:, None])[0])
+    point = structure.truncate(alone.score_array(0, working.score))
     column = alone.contribution(0, structure.dense(point))
-    slope, bend = column @ working.score, working.weight @ column**2
-    if not bend > 0 or slope == 0:
+    slope, curvature = column @ working.score, working.weight.squares(column)
+    if not curvature > 0 or slope == 0:
         return 1.0
-    values = term.chart(point.scaled(slope / bend)).values
-    gain = slope**2 / bend / (2 * alone.likelihood.n)
+    values = term.chart(point.scaled(slope / curvature)).values
+    gain = slope**2 / curvature / (2 * alone.likelihood.n)
     if penalty._power is not None:
         return float(gain / penalty._with(alpha=1.0)._value(values))
 
@@ -159,7 +139,6 @@ class _Walk:
         trains, self.tests = criterion.divide(problem)
         self.problems = [problem, *(in_standard_units(train, index) for train in trains)]
         term = problem.terms[index]
-        assert term.penalty is not None
         self.size = term.structure.size
         self.gradual = term.quadratic and (term.structure.linear or term.penalty.on != "all")
         self.per_decade = 2 if self.gradual else 5
@@ -199,9 +178,9 @@ class _Walk:
             if earlier is None:
                 solutions.append(best_fit(problem, self.options))
                 continue
-            state = earlier[position].state
-            solution = descend(state.under(problem), self.options)
-            chart = solution.state.charts[self.index]
+            iterate = earlier[position].iterate
+            solution = descend(iterate.under(problem), self.options)
+            chart = solution.iterate.charts[self.index]
             if chart.has_dead_components and not chart.revives:
                 solution = better(solution, best_fit(problem, self.options))
             solutions.append(solution)
@@ -218,8 +197,8 @@ class _Walk:
 
     def _is_finished(self, previous: _Stop, stop: _Stop, best: _Stop, decades: float) -> bool:
         solution = stop.solutions[0]
-        n, deviance = solution.problem.likelihood.n, solution.state.deviance
-        flat = abs(previous.solutions[0].state.deviance - deviance) < 1e-7 * deviance
+        n, deviance = solution.problem.likelihood.n, solution.iterate.deviance
+        flat = abs(previous.solutions[0].iterate.deviance - deviance) < 1e-7 * deviance
         # Close to interpolation the criteria fall again, and mean nothing.
         crowded = stop.df > (0.5 if self.criterion.name == "bic" else 0.9) * n
         turned = decades >= 4 or (
@@ -236,8 +215,8 @@ class _Walk:
         alphas, scores, _ = np.array(tried[position - 1 : position + 2]).T
         if not np.isfinite(scores).all():
             return best
-        bend, slope, _ = np.polyfit(np.log(alphas / best.alpha), scores - best.score, 2)
-        if not bend > 0 or abs(slope) < 0.1 * bend:
+        curvature, slope, _ = np.polyfit(np.log(alphas / best.alpha), scores - best.score, 2)
+        if not curvature > 0 or abs(slope) < 0.1 * curvature:
             return best
-        vertex = self._visit(best.alpha * np.exp(-slope / (2 * bend)), best.solutions)
+        vertex = self._visit(best.alpha * np.exp(-slope / (2 * curvature)), best.solutions)
         return vertex if vertex.score < best.score else best

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._fitting.linalg import gram
 from tensorglm._fitting.solver import Solution
 from tensorglm._likelihoods import Family
+from tensorglm._multilinear import gram
 from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
 
@@ -53,17 +53,17 @@ class Assumptions:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
     def estimates_scale(self, family: Family) -> bool:
-        return isinstance(self.scale, str) or (self.scale is None and not family.discrete)
+        return isinstance(self.scale, str) or (self.scale is None and not family.fixed_scale)
 
     def is_quasi(self, family: Family) -> bool:
         """Is there a scale that no distribution of the family has?"""
-        return family.discrete and self.scale not in (None, 1)
+        return family.fixed_scale and self.scale not in (None, 1)
 
     def scale_of(self, solution: Solution) -> float:
         if self.scale is None:
             return solution.natural_scale
         if self.scale == "dev":
-            return solution.state.deviance / solution.df_resid
+            return solution.iterate.deviance / solution.df_resid
         return solution.pearson_scale if self.scale == "x2" else float(self.scale)
 
     def require_residuals(self, solution: Solution) -> None:
@@ -82,10 +82,10 @@ class Assumptions:
         root = solution.information.root
         if not self.robust:
             return root * np.sqrt(self.scale_of(solution))
-        state, likelihood = solution.state, solution.problem.likelihood
+        iterate, likelihood = solution.iterate, solution.problem.likelihood
         # In these coordinates the expected information is the identity.
-        scores = (state.design @ root) * state.working.score[:, None]
-        bread = np.eye(root.shape[1]) - root.T @ state.curvature() @ root
+        scores = (iterate.design @ root) * iterate.working.score[:, None]
+        bread = np.eye(root.shape[1]) - root.T @ iterate.curvature() @ root
         n, factor = likelihood.n, 1.0
         if self.clusters is None:
             meat = gram(scores, 1 / likelihood.freq_weights)
@@ -97,9 +97,6 @@ class Assumptions:
             factor = len(totals) / (len(totals) - 1) * (n - 1) / solution.df_resid
         values, vectors = np.linalg.eigh(meat)
         return root @ np.linalg.solve(bread, vectors * np.sqrt(factor * np.maximum(values, 0)))
-
-    def few_clusters(self) -> list[str]:
-        return few_clusters(self.n_clusters)
 
 
 def few_clusters(count: int | None) -> list[str]:

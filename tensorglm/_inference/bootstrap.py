@@ -8,8 +8,8 @@ import numpy as np
 from tensorglm._fitting.search import resume
 from tensorglm._fitting.starts import known_values
 from tensorglm._inference.assumptions import Assumptions
-from tensorglm._inference.comparison import Fitted
 from tensorglm._inference.estimate import Estimate, estimate_from
+from tensorglm._inference.fit import Fit
 from tensorglm._inference.resampling import refits
 from tensorglm._runtime import progress_bar
 from tensorglm._types import Array
@@ -17,15 +17,19 @@ from tensorglm.errors import InferenceWarning, InvalidTestError, _warn
 
 
 def bootstrap_values(
-    fitted: Fitted, quantity: Callable[[Estimate], Array], n_resamples: int, seed: int
+    fit: Fit, quantity: Callable[[Estimate], Array], n_resamples: int, seed: int
 ) -> Array:
     """`quantity` of each refit, one a row. Refits start from the estimate, at its penalties."""
-    solution, clusters = fitted.solution, fitted.assumptions.clusters
+    solution, clusters = fit.solution, fit.assumptions.clusters
     problem = solution.problem.with_terms(
         [replace(t, relearn=None) for t in solution.problem.terms]
     )
-    counts, options = problem.likelihood.freq_weights, fitted.options.rough(1e-8)
-    eta, known, points = solution.state.eta, known_values(solution.state), solution.state.points
+    counts, options = problem.likelihood.freq_weights, fit.options.rough(1e-8)
+    eta, known, points = (
+        solution.iterate.eta,
+        known_values(solution.iterate),
+        solution.iterate.points,
+    )
 
     def resample(rng: np.random.Generator) -> Array | None:
         if clusters is None:
@@ -35,15 +39,13 @@ def bootstrap_values(
             weights = counts * rng.multinomial(size, np.full(size, 1 / size))[clusters]
         rows = np.flatnonzero(weights)
         drawn = problem.take(rows)
-        drawn = replace(
-            drawn, likelihood=replace(drawn.likelihood, freq_weights=1.0 * weights[rows])
-        )
+        drawn = drawn.with_likelihood(drawn.likelihood.counted(1.0 * weights[rows]))
         if drawn.covariates.rank < problem.covariates.rank or len(rows) < drawn.unpenalised_size:
             return None
-        fit = resume(drawn, eta[rows], known, options)
-        if fit is None or not fit.converged:
+        refit = resume(drawn, eta[rows], known, options)
+        if refit is None or not refit.converged:
             return None
-        return quantity(estimate_from(fit, Assumptions(scale=1.0), sorted_like=points))
+        return quantity(estimate_from(refit, Assumptions(scale=1.0), sorted_like=points))
 
     values = []
     with progress_bar("Resampling", n_resamples) as advance:

@@ -1,59 +1,27 @@
 """Comparing nested fits: the choice of a valid test and of its reference distribution."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.search import best_fit
-from tensorglm._fitting.solver import Options, Solution
 from tensorglm._fitting.support import unsupported
-from tensorglm._inference.assumptions import Assumptions
+from tensorglm._inference.assumptions import few_clusters
 from tensorglm._inference.estimate import estimate_from
+from tensorglm._inference.fit import Fit
 from tensorglm._inference.likelihood_ratio import Ratio, overdispersion
-from tensorglm._inference.nesting import Nesting, find_nesting
-from tensorglm._inference.outcome import TestResult, chi2_or_f
+from tensorglm._inference.nesting import Nesting, find_nesting, not_nested
+from tensorglm._inference.outcome import Outcome, chi2_or_f
 from tensorglm._inference.score import score_test
 from tensorglm._inference.wald import joint_test
 from tensorglm.errors import InvalidTestError
 
 
-@dataclass(frozen=True)
-class Fitted:
-    """A solution, with how it was found and what is assumed about its errors."""
-
-    solution: Solution
-    options: Options
-    assumptions: Assumptions
-
-    @property
-    def quasi(self) -> bool:
-        return self.assumptions.is_quasi(self.solution.problem.likelihood.family)
-
-    @property
-    def without_likelihood(self) -> str | None:
-        """What keeps this fit from having a likelihood ratio, if anything."""
-        if self.solution.problem.penalised:
-            return "a penalty"
-        if self.assumptions.robust:
-            return f"cov_type={self.assumptions.cov_type!r}"
-        return "a quasi-likelihood scale" if self.quasi else None
-
-    def rank_doubts(self) -> list[str]:
-        terms = self.solution.problem.terms
-        return [rank_doubt(terms[index].name) for index in unsupported(self.solution)]
-
-
-def rank_doubt(name: str) -> str:
-    return (
-        f"The data do not support the ranks of {name!r}: its weakest component could be noise. "
-        "The scale, the standard errors and the Wald p-values of covariates and voxels may be too "
-        "small. Lower the ranks, add a penalty, or test covariates with compare_lr_test."
-    )
-
-
-def compare(full: Fitted, restricted: Fitted, n_resamples: int, seed: int) -> TestResult:
+def compare(full: Fit, restricted: Fit, n_resamples: int, seed: int) -> Outcome:
     terms = full.solution.problem.terms
     nesting = find_nesting(full.solution.problem, restricted.solution.problem)
+    _require_same_penalties(full.solution.problem, restricted.solution.problem, nesting)
     if (restricted.assumptions.robust and not full.assumptions.robust) or (
         restricted.quasi and not full.quasi
     ):
@@ -77,7 +45,7 @@ def compare(full: Fitted, restricted: Fitted, n_resamples: int, seed: int) -> Te
         return score_test(
             full.solution, nesting.dropped, full.assumptions, full.options, n_resamples, seed
         )
-    if not nesting.dropped and not (full.assumptions.robust or full.solution.problem.penalised):
+    if not nesting.dropped and full.maximises_likelihood:
         return _likelihood_ratio(full, restricted, nesting, n_resamples, seed)
     if nesting.dropped or nesting.merged:
         raise InvalidTestError(
@@ -87,7 +55,13 @@ def compare(full: Fitted, restricted: Fitted, n_resamples: int, seed: int) -> Te
     return _covariate_wald(full, restricted)
 
 
-def bootstrap_term(full: Fitted, index: int, n_resamples: int, seed: int) -> TestResult:
+def _require_same_penalties(full: Problem, restricted: Problem, nesting: Nesting) -> None:
+    for term, link in zip(full.terms, nesting.links, strict=True):
+        if link and (smaller := restricted.terms[link[0]]).penalty and not term.penalty:
+            raise not_nested(f"{smaller.name!r} is penalised in the restricted model alone")
+
+
+def bootstrap_term(full: Fit, index: int, n_resamples: int, seed: int) -> Outcome:
     """The likelihood-ratio test that one term is zero."""
     problem = full.solution.problem
     obstacle = full.without_likelihood
@@ -102,8 +76,8 @@ def bootstrap_term(full: Fitted, index: int, n_resamples: int, seed: int) -> Tes
 
 
 def _likelihood_ratio(
-    full: Fitted, restricted: Fitted, nesting: Nesting, n_resamples: int, seed: int
-) -> TestResult:
+    full: Fit, restricted: Fit, nesting: Nesting, n_resamples: int, seed: int
+) -> Outcome:
     ratio = Ratio(nesting, full.assumptions, full.options, restricted.options)
     large, small = ratio.restarted(full.solution, restricted.solution)
     full.assumptions.require_residuals(large)
@@ -135,18 +109,18 @@ def _likelihood_ratio(
     return replace(result, warnings=(*result.warnings, *doubts))
 
 
-def _covariate_wald(full: Fitted, restricted: Fitted) -> TestResult:
+def _covariate_wald(full: Fit, restricted: Fit) -> Outcome:
     """That the full model's covariate effect lies in the span of the restricted covariates."""
     estimate = estimate_from(full.solution, full.assumptions)
-    if estimate.spread is None:
+    if estimate.covariance is None:
         raise InvalidTestError(f"The covariates have no Wald test, because {estimate.withheld}.")
     large, small = full.solution.problem.covariates, restricted.solution.problem.covariates
     beyond = large.basis - small.basis @ (small.basis.T @ large.basis)
     directions = np.linalg.svd(beyond, full_matrices=False)[0][:, : large.rank - small.rank]
     contrasts = large.matrix.T @ directions
-    spread = estimate.spread.mapped(lambda rows: rows[:, : len(contrasts)] @ contrasts)
+    covariance = estimate.covariance.mapped(lambda rows: rows[:, : len(contrasts)] @ contrasts)
     assumptions = full.assumptions
     result = joint_test(
-        estimate.gamma @ contrasts, spread, estimate.df_denom, assumptions.n_clusters
+        estimate.gamma @ contrasts, covariance, estimate.df_denom, assumptions.n_clusters
     )
-    return replace(result, warnings=(*full.rank_doubts(), *assumptions.few_clusters()))
+    return replace(result, warnings=(*full.rank_doubts(), *few_clusters(assumptions.n_clusters)))

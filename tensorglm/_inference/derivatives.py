@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
-from tensorglm._fitting.linalg import gram
 from tensorglm._fitting.problem import Problem
 from tensorglm._inference.estimate import Estimate
 from tensorglm._structures import Anchors, slices
@@ -41,10 +40,11 @@ class Derivatives:
         return self.jacobian.T @ self.working.score
 
     def information(self) -> Array:
-        return gram(self.jacobian, self.working.weight)
+        return self.working.weight.gram(self.jacobian)
 
     def hessian(self) -> Array:
-        hessian = -gram(self.jacobian, self.problem.likelihood.observed_weight(self.eta))
+        excess = self.problem.likelihood.excess_information(self.eta, self.jacobian)
+        hessian = excess - self.information()
         parts = slices(
             [self.problem.covariates.matrix.shape[1], *(s.size for s in self.structures)]
         )
@@ -53,9 +53,9 @@ class Derivatives:
         ):
             weights = (term.multiplier * self.working.score)[:, None]
             array = self.arrays[index].weighted_sums(weights)[0]
-            bend, blocks = np.zeros((structure.n_entries,) * 2), structure.block_slices
+            second, blocks = np.zeros((structure.n_entries,) * 2), structure.block_slices
             for (a, b), block in structure.curvature(self.points[index], array).items():
-                bend[blocks[a], blocks[b]] = block
+                second[blocks[a], blocks[b]] = block
             free, part = self.free[index], parts[index + 1]
-            hessian[part, part] += (bend + bend.T)[np.ix_(free, free)]
+            hessian[part, part] += (second + second.T)[np.ix_(free, free)]
         return hessian

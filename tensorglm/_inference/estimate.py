@@ -10,13 +10,14 @@ from tensorglm._fitting.solver import Solution
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._structures import Anchors, Point, Structure, slices
 from tensorglm._types import Array
+from tensorglm.errors import LimitError
 
 # A quantity is not estimable if the undetermined directions carry this share of its variance.
 _UNDETERMINED = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class Covariance:
     """The uncertainty of some quantities, one for each column.
 
     Attributes
@@ -28,10 +29,10 @@ class Spread:
     root: Array
     null: Array
 
-    def mapped(self, linear: Callable[[Array], Array]) -> "Spread":
+    def mapped(self, linear: Callable[[Array], Array]) -> "Covariance":
         """The delta method: `linear` takes rows of changes to rows of changes."""
         both = linear(np.vstack([self.root, self.null]))
-        return Spread(both[: len(self.root)], both[len(self.root) :])
+        return Covariance(both[: len(self.root)], both[len(self.root) :])
 
     @property
     def sd(self) -> Array:
@@ -51,8 +52,8 @@ class Estimate:
 
     Parameters
     ----------
-    spread : callable
-        Called once, when first needed. It gives None if standard errors are `withheld`.
+    covariance : Covariance, None or callable
+        None if standard errors are `withheld`. A function is called once, when first needed.
     withheld : str or None
         Why there are no standard errors.
     """
@@ -62,24 +63,37 @@ class Estimate:
         gamma: Array,
         structures: Sequence[Structure],
         points: Sequence[Point],
-        spread: Callable[[], Spread | None],
+        covariance: Callable[[], Covariance | None] | Covariance | None,
         df_denom: float | None,
         withheld: str | None,
     ) -> None:
         self.gamma, self.structures, self.points = gamma, list(structures), list(points)
-        self._spread, self.df_denom, self.withheld = spread, df_denom, withheld
+        self._covariance, self.df_denom, self.withheld = covariance, df_denom, withheld
         self.slices = slices([len(gamma), *(structure.n_entries for structure in structures)])
 
     @cached_property
-    def spread(self) -> Spread | None:
-        return self._spread()
+    def covariance(self) -> Covariance | None:
+        return self._covariance() if callable(self._covariance) else self._covariance
+
+    def detached(self) -> "Estimate":
+        """The same, cut loose from the rows that its covariance would be computed from."""
+        try:
+            covariance, withheld = self.covariance, self.withheld
+        except LimitError:
+            covariance = None
+            withheld = "the covariance did not fit in memory when the model was stored"
+        return Estimate(
+            self.gamma, self.structures, self.points, covariance, self.df_denom, withheld
+        )
 
     def dense(self, index: int) -> Array:
         return self.structures[index].dense(self.points[index])
 
-    def term_spread(self, index: int) -> Spread | None:
+    def term_covariance(self, index: int) -> Covariance | None:
         part = self.slices[index + 1]
-        return None if self.spread is None else self.spread.mapped(lambda rows: rows[:, part])
+        return (
+            None if self.covariance is None else self.covariance.mapped(lambda rows: rows[:, part])
+        )
 
     def anchored(self, anchors: Sequence[Anchors], changes: Array) -> tuple[Array, Array]:
         """The identifiable parameters, and (m, size) changes carried over to them."""
@@ -110,42 +124,44 @@ def estimate_from(
     solution: Solution, assumptions: Assumptions, sorted_like: Sequence[Point] | None = None
 ) -> Estimate:
     """A refit's components keep their labels if they are `sorted_like` the original's points."""
-    state, problem = solution.state, solution.problem
+    iterate, problem = solution.iterate, solution.problem
 
     def carried(index: int, changes: Array) -> tuple[Structure, Array]:
         """The term's entries, with the changes below them."""
         structure, matrices = problem.terms[index].structure, problem.terms[index].arrays.matrices
-        entries = np.vstack([state.points[index].entries, changes])
+        entries = np.vstack([iterate.points[index].entries, changes])
         if matrices is not None:
             entries = structure.transformed(entries, matrices)
-        return structure.reported(entries, (sorted_like or state.points)[index])
+        return structure.reported(entries, (sorted_like or iterate.points)[index])
 
     def lifted(steps: Array) -> Array:
-        blocks = [steps @ state.covariate_map().T]
-        for index, (chart, part) in enumerate(zip(state.charts, state.slices[1:], strict=True)):
+        blocks = [steps @ iterate.covariate_map().T]
+        for index, (chart, part) in enumerate(zip(iterate.charts, iterate.slices[1:], strict=True)):
             blocks.append(carried(index, chart.lift(steps[:, part]))[1][1:])
         return np.hstack(blocks)
 
-    def spread() -> Spread | None:
+    def covariance() -> Covariance | None:
         if withheld:
             return None
         unit = np.sqrt(assumptions.scale_of(solution))
-        own = Spread(assumptions.covariance_root(solution).T, solution.information.null.T * unit)
+        own = Covariance(
+            assumptions.covariance_root(solution).T, solution.information.null.T * unit
+        )
         own = own.mapped(lifted)
         aliased = np.zeros((problem.covariates.null.shape[1], own.root.shape[1]))
         aliased[:, : len(problem.covariates.null)] = problem.covariates.null.T
-        typical = unit / np.sqrt(state.working.weight.mean())
-        return Spread(own.root, np.vstack([own.null, aliased * typical]))
+        typical = unit / np.sqrt(iterate.working.weight.diagonal.mean())
+        return Covariance(own.root, np.vstack([own.null, aliased * typical]))
 
     withheld = _withheld(solution)
     reported = [
         carried(i, np.zeros((0, t.structure.n_entries))) for i, t in enumerate(problem.terms)
     ]
     return Estimate(
-        state.covariate_params(),
+        iterate.covariate_params(),
         [structure for structure, _ in reported],
         [structure.point(entries[0]) for structure, entries in reported],
-        spread,
+        covariance,
         assumptions.df_denom(solution),
         withheld,
     )

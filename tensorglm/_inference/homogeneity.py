@@ -14,11 +14,10 @@ from tensorglm._fitting.solver import Options, Solution
 from tensorglm._fitting.starts import Known, known_values
 from tensorglm._fitting.support import unsupported
 from tensorglm._inference.assumptions import Assumptions
-from tensorglm._inference.comparison import Fitted
+from tensorglm._inference.fit import Fit
 from tensorglm._inference.likelihood_ratio import BOOTSTRAP, REFIT_TOL, overdispersion, written_out
-from tensorglm._inference.outcome import TestResult, chi2_or_f
+from tensorglm._inference.outcome import Outcome, chi2_or_f
 from tensorglm._inference.resampling import refits, sequential_test
-from tensorglm._likelihoods import Likelihood
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 
@@ -33,12 +32,14 @@ class _Comparison:
 
     @property
     def statistic(self) -> float:
-        apart = (fit.state.deviance / s for fit, s in zip(self.separate, self.scales, strict=True))
-        return self.joint.state.deviance - sum(apart)
+        apart = (
+            fit.iterate.deviance / s for fit, s in zip(self.separate, self.scales, strict=True)
+        )
+        return self.joint.iterate.deviance - sum(apart)
 
     @property
     def joint_etas(self) -> list[Array]:
-        return np.split(self.joint.state.eta, [len(self.separate[0].state.eta)])
+        return np.split(self.joint.iterate.eta, [len(self.separate[0].iterate.eta)])
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,9 @@ class _Procedure:
 
     def _joint_fit(self, separate: list[Solution], scales: list[float]) -> Solution:
         problem = self._joined([fit.problem for fit in separate], scales)
-        known = [known_values(fit.state) for fit in separate]
+        known = [known_values(fit.iterate) for fit in separate]
         shared = [values.pop(index) for values, index in zip(known, self.indices, strict=True)]
-        eta = np.concatenate([fit.state.eta for fit in separate])
+        eta = np.concatenate([fit.iterate.eta for fit in separate])
         best = best_fit(problem, replace(self.options, n_starts=1))
         for value in shared:
             best = better(best, resume(problem, eta, [value, *known[0], *known[1]], self.options))
@@ -70,14 +71,14 @@ class _Procedure:
 
     def _restarted(self, comparison: _Comparison, study: int) -> Solution:
         fit = comparison.separate[study]
-        shared, *others = known_values(comparison.joint.state)
+        shared, *others = known_values(comparison.joint.iterate)
         first = len(comparison.separate[0].problem.terms) - 1
         known: list[Known] = others[first:] if study else others[:first]
         known.insert(self.indices[study], shared)
         return better(fit, resume(fit.problem, comparison.joint_etas[study], known, self.options))
 
     def _joined(self, problems: list[Problem], scales: list[float]) -> Problem:
-        sizes = [len(problem.likelihood.y) for problem in problems]
+        sizes = [len(problem.likelihood) for problem in problems]
         shared = [problem.terms[i] for problem, i in zip(problems, self.indices, strict=True)]
         terms = [
             replace(
@@ -95,16 +96,16 @@ class _Procedure:
                 for term in problem.terms
                 if term is not shared[study]
             ]
-        likelihood = Likelihood.joined([problem.likelihood for problem in problems], scales)
+        likelihood = problems[0].likelihood.joined(problems[1].likelihood, scales)
         matrix = scipy.linalg.block_diag(*(problem.covariates.basis for problem in problems))
         return Problem(likelihood, Covariates(matrix), tuple(terms))
 
 
 def homogeneity_test(
-    studies: Sequence[Fitted], indices: Sequence[int], n_resamples: int, seed: int
-) -> TestResult:
+    studies: Sequence[Fit], indices: Sequence[int], n_resamples: int, seed: int
+) -> Outcome:
     for study in studies:
-        if study.assumptions.robust or study.solution.problem.penalised:
+        if not study.maximises_likelihood:
             raise InvalidTestError(
                 f"homogeneity_test is a likelihood ratio, which a fit with "
                 f"{study.without_likelihood} does not have. Refit without it, or use "
@@ -142,7 +143,7 @@ def _df_denom(procedure: _Procedure, result: _Comparison) -> float | None:
 
 def _bootstrap(
     procedure: _Procedure, result: _Comparison, df: float, n_resamples: int, seed: int
-) -> TestResult:
+) -> Outcome:
     rough = replace(procedure, options=procedure.options.rough(REFIT_TOL))
     worlds, truth = [], replace(result, joint=without_noise(result.joint, procedure.options))
     for fit, eta, scale in zip(result.separate, truth.joint_etas, result.scales, strict=True):

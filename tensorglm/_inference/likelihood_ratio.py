@@ -10,7 +10,7 @@ from tensorglm._fitting.search import best_fit, better, resume, without_noise
 from tensorglm._fitting.solver import Options, Solution
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.nesting import Nesting
-from tensorglm._inference.outcome import TestResult
+from tensorglm._inference.outcome import Outcome
 from tensorglm._inference.resampling import refits, sequential_test
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
@@ -31,38 +31,38 @@ class Ratio:
 
     def restarted(self, full: Solution, restricted: Solution) -> tuple[Solution, Solution]:
         """Start each fit from the other, so that a local optimum cannot turn the ratio negative."""
-        if restricted.problem.linear and full.state.merit <= restricted.state.merit:
+        if restricted.problem.linear and full.iterate.merit <= restricted.iterate.merit:
             return full, restricted
         for attempt in range(3):
-            near, earlier = full.state, restricted
+            near, earlier = full.iterate, restricted
             known = self.nesting.downward(near)
             again = resume(restricted.problem, near.eta, known, self.restricted_options)
             restricted = better(restricted, again)
             if attempt and restricted is earlier:
                 break
-            known, before = self.nesting.upward(restricted.state), full
+            known, before = self.nesting.upward(restricted.iterate), full
             full = better(
-                full, resume(full.problem, restricted.state.eta, known, self.full_options)
+                full, resume(full.problem, restricted.iterate.eta, known, self.full_options)
             )
             if full is before:
                 break
         return full, restricted
 
     def statistic(self, full: Solution, restricted: Solution) -> float:
-        return (restricted.state.merit - full.state.merit) / self.assumptions.scale_of(full)
+        return (restricted.iterate.merit - full.iterate.merit) / self.assumptions.scale_of(full)
 
     def bootstrap(
         self, full: Solution, restricted: Solution, df: float, n_resamples: int, seed: int
-    ) -> TestResult:
+    ) -> Outcome:
         large, rows = written_out(full.problem)
-        # Fitted noise would be real signal in the resamples. Only a test of rank must keep it,
+        # Fit noise would be real signal in the resamples. Only a test of rank must keep it,
         # since that component is what its null hypothesis is about.
         world = (
             restricted
             if self.nesting.lowered
             else without_noise(restricted, self.restricted_options)
         )
-        small, eta = written_out(restricted.problem)[0], world.state.eta[rows]
+        small, eta = written_out(restricted.problem)[0], world.iterate.eta[rows]
         small = replace(
             small, likelihood=replace(small.likelihood, family=world.problem.likelihood.family)
         )
@@ -99,14 +99,12 @@ def written_out(problem: Problem) -> tuple[Problem, Array]:
     if len(rows) == len(counts):
         return problem.with_terms([replace(t, relearn=None) for t in problem.terms]), rows
     taken = problem.take(rows)
-    return replace(
-        taken, likelihood=replace(taken.likelihood, freq_weights=np.ones(len(rows)))
-    ), rows
+    return taken.with_likelihood(taken.likelihood.counted(np.ones(len(rows)))), rows
 
 
 def overdispersion(solution: Solution) -> list[str]:
     likelihood, ratio = solution.problem.likelihood, solution.pearson_scale
-    if not likelihood.family.discrete or likelihood.is_binary or not ratio > 1.2:
+    if not likelihood.family.fixed_scale or likelihood.is_binary or not ratio > 1.2:
         return []
     if stats.chi2.sf(ratio * solution.df_resid, solution.df_resid) > 0.005:
         return []

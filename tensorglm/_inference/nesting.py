@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
+from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.problem import Problem, Term
 from tensorglm._fitting.starts import Known, known_values
-from tensorglm._fitting.state import State
 from tensorglm.errors import InvalidTestError
 
 
@@ -33,7 +33,7 @@ class Nesting:
     def dropped(self) -> list[int]:
         return [index for index, link in enumerate(self.links) if link is None]
 
-    def upward(self, restricted: State) -> list[Known]:
+    def upward(self, restricted: Iterate) -> list[Known]:
         """The restricted fit's values as a start for the full model."""
         charts = restricted.charts
         return [
@@ -43,7 +43,7 @@ class Nesting:
             for link in self.links
         ]
 
-    def downward(self, full: State) -> list[Known]:
+    def downward(self, full: Iterate) -> list[Known]:
         """The full fit's values as a start for the restricted model."""
         known: dict[int, Known] = {}
         for link, value in zip(self.links, known_values(full), strict=True):
@@ -59,7 +59,7 @@ def find_nesting(full: Problem, restricted: Problem) -> Nesting:
             "If a variable with missing values is in only one, give both the same `subset`."
         )
     if not full.covariates.spans(restricted.covariates.matrix):
-        raise _not_nested("the restricted model has a covariate that the full model lacks")
+        raise not_nested("the restricted model has a covariate that the full model lacks")
     links: list[tuple[int, float] | None] = [None] * len(full.terms)
     lowered = merged = False
     for position, term in enumerate(restricted.terms):
@@ -70,12 +70,10 @@ def find_nesting(full: Problem, restricted: Problem) -> Nesting:
         for index, coefficient in partners.items():
             larger = full.terms[index].structure
             if not larger.contains(term.structure):
-                raise _not_nested(
-                    f"{term.name!r} is {term.structure.kind} {term.structure.label} in the "
-                    f"restricted model, which {larger.kind} {larger.label} does not contain"
+                raise not_nested(
+                    f"{term.name!r} is {term.structure.label} in the "
+                    f"restricted model, which {larger.label} does not contain"
                 )
-            if term.penalty is not None and full.terms[index].penalty is None:
-                raise _not_nested(f"{term.name!r} is penalised in the restricted model alone")
             links[index] = position, coefficient
             lowered |= larger.size > term.structure.size or not (
                 larger.size == np.prod(larger.shape) or term.structure.contains(larger)
@@ -99,9 +97,7 @@ def _partners(full: Problem, free: list[int], term: Term) -> dict[int, float]:
         ):
             used = np.abs(weights) > 1e-9 * np.abs(weights).max()
             return {i: float(w) for i, w, keep in zip(group, weights, used, strict=True) if keep}
-    raise _not_nested(
-        f"the full model has no term with the arrays, basis and mask of {term.name!r}"
-    )
+    raise not_nested(f"the full model has no term with the arrays, basis and mask of {term.name!r}")
 
 
 def _same_arrays(one: Term, other: Term) -> bool:
@@ -114,7 +110,7 @@ def _same_arrays(one: Term, other: Term) -> bool:
     return bool(np.abs(ours - theirs).max() <= 1e-9 * np.abs(ours).max())
 
 
-def _not_nested(reason: str) -> InvalidTestError:
+def not_nested(reason: str) -> InvalidTestError:
     return InvalidTestError(
         f"The models are not nested: {reason}. Call compare_lr_test on the larger fit, or compare "
         "models that are not nested by BIC or cross-validation."

@@ -7,11 +7,12 @@ import numpy as np
 from tensorglm._fitting.problem import Covariates, Problem
 from tensorglm._fitting.search import best_fit
 from tensorglm._fitting.solver import Options
-from tensorglm._inference.assumptions import Assumptions
-from tensorglm._inference.comparison import Fitted, compare
+from tensorglm._inference.assumptions import Assumptions, few_clusters
+from tensorglm._inference.comparison import compare
 from tensorglm._inference.estimate import estimate_from
+from tensorglm._inference.fit import Fit
 from tensorglm._inference.likelihood_ratio import overdispersion
-from tensorglm._inference.outcome import TestResult, reference
+from tensorglm._inference.outcome import Outcome, reference
 from tensorglm._inference.wald import t_test
 from tensorglm._likelihoods import Likelihood
 from tensorglm._types import Array
@@ -25,17 +26,17 @@ class Replication:
         self.likelihood, self.covariates, self.assumptions = likelihood, covariates, assumptions
         self.null = self._fit(covariates[:, :0], "covariates alone")
 
-    def pattern(self, scores: Array) -> TestResult:
+    def pattern(self, scores: Array) -> Outcome:
         """The slope on <B, X>. One-sided, because a reversed effect is no replication."""
-        fitted = self._fit(scores[:, None], "pattern test")
-        estimate = estimate_from(fitted.solution, self.assumptions)
-        assert estimate.spread is not None
-        spread = estimate.spread.mapped(lambda rows: rows[:, -1:])
-        result = t_test(estimate.gamma[-1:], np.zeros(1), spread, estimate.df_denom)
-        doubts = self.assumptions.few_clusters()
-        if not fitted.without_likelihood:
-            doubts += overdispersion(fitted.solution)
-        if fitted.solution.information.separated:
+        fit = self._fit(scores[:, None], "pattern test")
+        estimate = estimate_from(fit.solution, self.assumptions)
+        assert estimate.covariance is not None
+        covariance = estimate.covariance.mapped(lambda rows: rows[:, -1:])
+        result = t_test(estimate.gamma[-1:], np.zeros(1), covariance, estimate.df_denom)
+        doubts = few_clusters(self.assumptions.n_clusters)
+        if not fit.without_likelihood:
+            doubts += overdispersion(fit.solution)
+        if fit.solution.information.separated:
             doubts.append(
                 "The new study's responses are predicted perfectly, which makes the pattern's "
                 "Wald p-value far too large. Rely on the subspace test."
@@ -45,21 +46,21 @@ class Replication:
             result, pvalue=pvalue, method=f"{result.method}, one-sided", warnings=tuple(doubts)
         )
 
-    def subspace(self, design: Array) -> TestResult:
+    def subspace(self, design: Array) -> Outcome:
         """That the core is zero when it is refitted within the original factors."""
         return compare(self._fit(design, "subspace test"), self.null, n_resamples=1, seed=0)
 
-    def _fit(self, columns: Array, what: str) -> Fitted:
+    def _fit(self, columns: Array, what: str) -> Fit:
         covariates = Covariates(np.hstack([self.covariates, columns]))
         if columns.size and covariates.rank == self.null.solution.problem.covariates.rank:
             raise InvalidTestError(
                 f"The {what} has nothing to test: the original estimate is zero, or it does not "
                 "vary between the new subjects beyond their covariates."
             )
-        if covariates.rank >= len(self.likelihood.y):
+        if covariates.rank >= len(self.likelihood):
             raise InvalidTestError(
-                f"The new study's {len(self.likelihood.y)} subjects leave no residual degrees of "
+                f"The new study's {len(self.likelihood)} subjects leave no residual degrees of "
                 f"freedom for the {what}, with {covariates.matrix.shape[1]} coefficients."
             )
         solution = best_fit(Problem(self.likelihood, covariates), Options())
-        return Fitted(solution, Options(), self.assumptions)
+        return Fit(solution, Options(), self.assumptions)

@@ -9,7 +9,7 @@ import numpy as np
 
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import require_count
-from tensorglm._inference.outcome import TestResult
+from tensorglm._inference.outcome import Outcome
 from tensorglm._runtime import SERIAL, Settings, current, progress_bar, running
 from tensorglm.errors import InputError, InvalidTestError, LimitError
 
@@ -31,7 +31,7 @@ def sequential_test(
     n_resamples: int,
     df: float,
     method: str,
-) -> TestResult:
+) -> Outcome:
     """Besag and Clifford's p-value, which stops once it is sure to be above 0.1.
 
     Each resample is a statistic and whether its fits converged, or None if they failed.
@@ -59,7 +59,7 @@ def sequential_test(
     doubts = []
     if failed + lost > 0.1 * (count + lost):
         doubts.append(f"{failed + lost} of {count + lost} refits failed or did not converge.")
-    return TestResult(
+    return Outcome(
         float(observed),
         float(pvalue),
         df,

@@ -11,11 +11,12 @@ from tensorglm._fitting.search import best_fit, better, resume
 from tensorglm._fitting.solver import Options, Solution
 from tensorglm._fitting.starts import known_values
 from tensorglm._fitting.units import root_mean_square
-from tensorglm._inference.assumptions import Assumptions
-from tensorglm._inference.outcome import TestResult
+from tensorglm._inference.assumptions import Assumptions, few_clusters
+from tensorglm._inference.outcome import Outcome
 from tensorglm._inference.resampling import sequential_test
 from tensorglm._limits import require_memory
 from tensorglm._multilinear import truncation_energy
+from tensorglm._penalties import NO_PENALTY
 from tensorglm._runtime import thread_map
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, InvalidTestError
@@ -32,7 +33,7 @@ def score_test(
     options: Options,
     n_resamples: int,
     seed: int,
-) -> TestResult:
+) -> Outcome:
     """Test that the terms at these positions are all zero."""
     problem, dfs = solution.problem, solution.information.term_dfs
     if not any(dfs[index] or problem.terms[index].penalty for index in indices):
@@ -43,7 +44,7 @@ def score_test(
     residuals = _Residuals(_null_fit(solution, indices, options), assumptions)
     units = [root_mean_square(problem, i) if len(indices) > 1 else 1.0 for i in indices]
     voxels = max(prod(problem.terms[index].structure.shape) for index in indices)
-    batch = int(np.clip(_BATCH_VALUES // max(voxels, len(problem.likelihood.y)), 16, 256))
+    batch = int(np.clip(_BATCH_VALUES // max(voxels, len(problem.likelihood)), 16, 256))
     require_memory(40.0 * batch * voxels, "The score test", "Use a basis to shrink the arrays.")
 
     def statistics(scores: Array) -> Array:
@@ -69,7 +70,7 @@ def score_test(
         # Flipping every sign leaves the statistic as it is.
         least = max(2.0 ** (1 - assumptions.n_clusters), result.min_pvalue or 0.0)
         result = replace(result, min_pvalue=least, pvalue=max(result.pvalue, least))
-    return replace(result, warnings=(*assumptions.few_clusters(), *residuals.doubts()))
+    return replace(result, warnings=(*few_clusters(assumptions.n_clusters), *residuals.doubts()))
 
 
 def _ranks(term: Term) -> Shape:
@@ -86,11 +87,11 @@ def _null_fit(solution: Solution, indices: Sequence[int], options: Options) -> S
     """The other terms are refitted without penalty, or what it held back would look like signal."""
     problem = solution.problem
     others = [i for i in range(len(problem.terms)) if i not in indices]
-    null = problem.with_terms([replace(problem.terms[i], penalty=None) for i in others])
-    size, n = null.unpenalised_size, len(problem.likelihood.y)
+    null = problem.with_terms([replace(problem.terms[i], penalty=NO_PENALTY) for i in others])
+    size, n = null.unpenalised_size, len(problem.likelihood)
     names = ", ".join(repr(problem.terms[index].name) for index in indices)
     refusal = f"There is no valid test of {names}: the rest of the model, without any penalty,"
-    if n < 2 * size and any(problem.terms[i].penalty is not None for i in others):
+    if n < 2 * size and any(problem.terms[i].penalty for i in others):
         raise InvalidTestError(
             f"{refusal} has {size} parameters, and {n} subjects are too few to refit it. Give the "
             "other terms a basis or lower ranks."
@@ -101,8 +102,8 @@ def _null_fit(solution: Solution, indices: Sequence[int], options: Options) -> S
     except InputError as error:
         raise InvalidTestError(f"{refusal} cannot be fitted. {error}") from error
     if others:
-        known = known_values(solution.state)
-        fit = better(fit, resume(fit.problem, fit.state.eta, [known[i] for i in others], options))
+        known = known_values(solution.iterate)
+        fit = better(fit, resume(fit.problem, fit.iterate.eta, [known[i] for i in others], options))
     if fit.exact:
         raise InvalidTestError(f"{refusal} already predicts the response perfectly.")
     return fit
@@ -112,15 +113,16 @@ class _Residuals:
     """The null fit's Pearson residuals and their resamples, as rows of scores."""
 
     def __init__(self, null: Solution, assumptions: Assumptions) -> None:
-        state, self.likelihood = null.state, null.problem.likelihood
+        iterate, self.likelihood = null.iterate, null.problem.likelihood
         self.clusters, self.counts = assumptions.clusters, self.likelihood.freq_weights
-        self.mean = self.likelihood.mean(state.eta)
-        self.pearson = self.likelihood.pearson_residuals(state.eta)
-        slope = self.likelihood.family.mean_slope(state.eta + self.likelihood.offset)
-        self.roots = np.where(slope < 0, -1.0, 1.0) * np.sqrt(state.working.weight)
-        left, sizes, _ = np.linalg.svd(
-            state.design * self.roots[:, None] / np.sqrt(state.units), full_matrices=False
+        self.mean = self.likelihood.mean(iterate.eta)
+        self.rising = np.sign(
+            self.likelihood.family.mean_slope(iterate.eta + self.likelihood.offset) + 1e-300
         )
+        self.pearson = self.likelihood.standardised_residuals(iterate.eta)
+        self.weight = iterate.working.weight
+        whitened = self.weight.root(iterate.design) / np.sqrt(iterate.units)
+        left, sizes, _ = np.linalg.svd(whitened, full_matrices=False)
         self.basis = left[:, sizes > 1e-7 * sizes.max(initial=0.0)]
         # A rare event's residual is far from symmetric, and its distribution is known exactly.
         whole = bool(np.all(self.counts == np.rint(self.counts)))
@@ -139,7 +141,8 @@ class _Residuals:
             events = rng.random(shape) < mu if single else rng.binomial(whole, mu, shape)
             variance = np.maximum(mu * (1 - mu), 1e-300)
             squares = (events * (1 - mu) ** 2 + (counts - events) * mu**2) / variance
-            return self._scores((events - counts * mu) / np.sqrt(variance), squares.sum(axis=1))
+            sums = self.rising * (events - counts * mu) / np.sqrt(variance)
+            return self._scores(sums, squares.sum(axis=1))
         if self.clusters is not None:
             signs = counts * _signs(rng, (count, self.clusters.max() + 1))[:, self.clusters]
         elif (counts == 1).all():
@@ -169,7 +172,7 @@ class _Residuals:
         explained = coordinates @ self.basis
         lengths = np.sqrt(np.maximum(squares - np.square(explained).sum(axis=1), 0.0))
         lengths[lengths <= 1e-7 * np.sqrt(squares)] = np.inf
-        return (coordinates - explained @ self.basis.T) / lengths[:, None] * self.roots
+        return self.weight.root_transposed((coordinates - explained @ self.basis.T).T / lengths).T
 
 
 def _signs(rng: np.random.Generator, shape: Shape) -> Array:

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from tensorglm._arrays.bases.geometry import Geometry
-from tensorglm._inference.estimate import Spread, standard_errors
+from tensorglm._inference.estimate import Covariance, standard_errors
 from tensorglm._runtime import progress_bar, thread_map
 from tensorglm._structures import Point, Structure
 from tensorglm._types import Array
@@ -17,17 +17,17 @@ _BATCH_VALUES = 2**21
 
 @dataclass(frozen=True)
 class Voxels:
-    """One term's B on the original grid. `spread` is over the point's entries."""
+    """One term's B on the original grid. `covariance` is over the point's entries."""
 
     structure: Structure
     point: Point
     geometry: Geometry
-    spread: Spread
+    covariance: Covariance
 
     def standard_errors(self) -> Array:
         """NaN where the data do not determine the voxel."""
         variance, undetermined = np.zeros((2, *self.geometry.shape))
-        for total, rows in ((variance, self.spread.root), (undetermined, self.spread.null)):
+        for total, rows in ((variance, self.covariance.root), (undetermined, self.covariance.null)):
             for part in self._batches(rows, lambda m: np.einsum("m...,m...->...", m, m)):
                 total += part
         # Where a penalty has removed every component, the delta method has nothing to go on.
@@ -39,7 +39,7 @@ class Voxels:
     ) -> Array:
         """Draws of the largest |z| over the voxels, for estimates that vary as this one does."""
         rng = np.random.default_rng(seed)
-        draws = rng.standard_normal((n_resamples, len(self.spread.root))) @ self.spread.root
+        draws = rng.standard_normal((n_resamples, len(self.covariance.root))) @ self.covariance.root
         weights = 1 / np.where(errors > 0, errors, np.inf)
 
         def peaks(maps: Array) -> Array:
@@ -50,9 +50,9 @@ class Voxels:
             return largest
         return largest / np.sqrt(rng.chisquare(df_denom, n_resamples) / df_denom)
 
-    def contrast(self, weights: Array) -> Spread:
+    def contrast(self, weights: Array) -> Covariance:
         gradient = self.structure.gradient(self.point, self.geometry.reduce(weights[None])[0])
-        return self.spread.mapped(lambda rows: rows @ gradient[:, None])
+        return self.covariance.mapped(lambda rows: rows @ gradient[:, None])
 
     def _batches(self, changes: Array, reduce: Callable[[Array], Array]) -> Iterator[Array]:
         size = max(prod(self.geometry.shape), prod(self.structure.shape))

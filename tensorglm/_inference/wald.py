@@ -4,36 +4,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from tensorglm._inference.estimate import Spread
-from tensorglm._inference.outcome import TestResult, chi2_or_f, two_sided
+from tensorglm._inference.estimate import Covariance
+from tensorglm._inference.outcome import Outcome, chi2_or_f, two_sided
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 
 
-def t_test(effect: Array, null_value: Array, spread: Spread, df_denom: float | None) -> TestResult:
+def t_test(
+    effect: Array, null_value: Array, covariance: Covariance, df_denom: float | None
+) -> Outcome:
     """One test for each contrast; scalars if there is only one."""
-    _require_estimable(spread)
-    sd = np.where(spread.sd > 0, spread.sd, np.nan)
+    _require_estimable(covariance)
+    sd = np.where(covariance.sd > 0, covariance.sd, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = (effect - null_value) / sd
     values = [z, two_sided(z, df_denom), effect, sd]
     statistic, pvalue, estimate, error = (v.item() if len(effect) == 1 else v for v in values)
     method = "Wald, z" if df_denom is None else "Wald, t"
-    return TestResult(statistic, pvalue, 1, method, df_denom, effect=estimate, sd=error)
+    return Outcome(statistic, pvalue, 1, method, df_denom, effect=estimate, sd=error)
 
 
 def joint_test(
-    gaps: Array, spread: Spread, df_denom: float | None, n_clusters: int | None
-) -> TestResult:
+    gaps: Array, covariance: Covariance, df_denom: float | None, n_clusters: int | None
+) -> Outcome:
     """That independent contrasts, estimated `gaps` away from their null values, are all at them."""
-    _require_estimable(spread)
+    _require_estimable(covariance)
     if n_clusters is not None and len(gaps) > n_clusters - 1:
         raise InvalidTestError(
             f"{n_clusters} clusters can test at most {n_clusters - 1} constraints at once, and "
             f"this hypothesis has {len(gaps)}. Test fewer at a time."
         )
-    sd = np.where(spread.sd > 0, spread.sd, 1.0)
-    _, sizes, directions = np.linalg.svd(spread.root / sd, full_matrices=False)
+    sd = np.where(covariance.sd > 0, covariance.sd, 1.0)
+    _, sizes, directions = np.linalg.svd(covariance.root / sd, full_matrices=False)
     if len(sizes) < len(gaps) or sizes[-1] < 1e-7:
         raise InvalidTestError(
             "The covariance of these contrasts is singular, so they cannot be tested together. "
@@ -57,8 +59,8 @@ def independent_rows(matrix: Array, values: Array) -> tuple[Array, Array]:
     return right[kept], left[:, kept].T @ values / sizes[kept]
 
 
-def _require_estimable(spread: Spread) -> None:
-    if (rows := np.flatnonzero(~spread.estimable)).size:
+def _require_estimable(covariance: Covariance) -> None:
+    if (rows := np.flatnonzero(~covariance.estimable)).size:
         raise InvalidTestError(
             f"Contrast {rows[0]} is not estimable: other values of it fit the data exactly as "
             "well, through collinear covariates or parts of the array that the data do not vary "

@@ -1,22 +1,16 @@
 """Likelihoods, computed from the linear predictor."""
 
-from tensorglm._likelihoods.base import Family
-from tensorglm._likelihoods.likelihood import Likelihood, Working
-from tensorglm._likelihoods.registry import (
-    FAMILY_NAMES,
-    family_from_state,
-    family_key,
-    family_to_state,
-    resolve_family,
-)
+from tensorglm._likelihoods.base import Family, Likelihood, Working
+from tensorglm._likelihoods.registry import FAMILIES, FAMILY_NAMES, resolve_family
+from tensorglm._likelihoods.weight import DiagonalWeight, Weight
 
 __all__ = [
+    "FAMILIES",
     "FAMILY_NAMES",
+    "DiagonalWeight",
     "Family",
     "Likelihood",
+    "Weight",
     "Working",
-    "family_from_state",
-    "family_key",
-    "family_to_state",
     "resolve_family",
 ]

@@ -1,100 +1,219 @@
-"""A family and its link. This form serves any statsmodels pair; subclasses are more stable."""
+"""What the solvers and tests know of a model for the response."""
 
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from statsmodels.genmod import families
 
+from tensorglm._likelihoods.weight import Weight
 from tensorglm._types import Array
-from tensorglm.errors import InvalidTestError
+from tensorglm.errors import InputError, InvalidTestError
 
 
-class Family:
-    """Everything is per unit of weight and of dispersion."""
+class Working(NamedTuple):
+    """The deviance, and the score (n,) and Fisher weight of the predictor at unit scale."""
 
+    deviance: float
+    score: Array
+    weight: Weight
+
+
+class Family(ABC):
+    """A kind of likelihood. It holds no data, so a saved model can predict with it."""
+
+    name: str
+    link_name = "Identity"
+    #: The statsmodels family, if there is one.
+    source: Any = None
     #: The scale is 1 unless the user asks for a quasi-likelihood.
-    discrete = False
+    fixed_scale = False
+    #: The response is a share of some trials.
+    proportion = False
     #: The observed information equals the expected.
     canonical = False
-    #: The family has a dispersion of its own that is estimated with the coefficients.
+    #: The deviance is a sum of squares, so that one step reaches its minimum.
+    least_squares = False
+    #: The likelihood has parameters of its own, estimated in turn with the coefficients.
     estimates_dispersion = False
-    lowest, highest = -np.inf, np.inf
-    includes_lowest = True
 
-    def __init__(self, source: Any) -> None:
-        self.source = source
-        self.link = source.link
-        self.name = type(source).__name__
-        self.link_name = type(source.link).__name__
-        if isinstance(source, families.Gamma | families.InverseGaussian | families.Tweedie):
-            power = getattr(source, "var_power", 2)
-            self.lowest = 0.0 if power > 0 else -np.inf
-            self.includes_lowest = power < 2
+    @abstractmethod
+    def likelihood(self, *columns: Array) -> "Likelihood":
+        """Of these rows, whose columns are those of a `Likelihood`."""
 
-    def mean(self, eta: Array) -> Array:
-        return np.asarray(self.link.inverse(eta))
-
-    def mean_slope(self, eta: Array) -> Array:
-        return np.asarray(self.link.inverse_deriv(eta))
-
-    def variance(self, mu: Array) -> Array:
-        return np.asarray(self.source.variance(mu))
-
-    def variance_slope(self, mu: Array) -> Array:
-        return np.asarray(self.source.variance.deriv(mu))
-
-    def unit_deviance(self, y: Array, mu: Array) -> Array:
-        return np.square(self.source.resid_dev(y, mu))
-
-    def terms(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
-        """Each row's deviance, score and Fisher weight. The deviance is NaN outside the range."""
-        mu, slope = self.mean(eta), self.mean_slope(eta)
-        ratio = slope / self.variance(mu)
-        inside = (mu > self.lowest) & (mu < self.highest)
-        return np.where(inside, self.unit_deviance(y, mu), np.nan), (y - mu) * ratio, slope * ratio
-
-    def observed_weight(self, y: Array, eta: Array) -> Array:
-        """Minus the second derivative of each row's log-likelihood."""
-        mu, slope = self.mean(eta), self.mean_slope(eta)
-        variance = self.variance(mu)
-        bend = self.link.inverse_deriv2(eta) - slope**2 * self.variance_slope(mu) / variance
-        return (slope**2 - (y - mu) * bend) / variance
-
-    def loglike(self, y: Array, eta: Array, weights: Array, trials: Array, scale: float) -> Array:
-        """Each row's log-likelihood, with its constants, as statsmodels defines it."""
-        return self.source.loglike_obs(y, self.mean(eta), var_weights=weights, scale=scale)
-
-    def draw(self, mu: Array, weights: Array, scale: float, rng: np.random.Generator) -> Array:
-        """Responses with mean `mu` and variance `scale * V(mu) / weights`."""
-        spread = scale / weights
-        power = getattr(self.source, "var_power", None)
-        if isinstance(self.source, families.Gaussian) or power == 0:
-            return mu + np.sqrt(spread) * rng.standard_normal(len(mu))
-        if isinstance(self.source, families.Gamma) or power == 2:
-            return np.maximum(rng.gamma(1 / spread, mu * spread), np.finfo(float).tiny)
-        if isinstance(self.source, families.InverseGaussian) or power == 3:
-            return rng.wald(mu, 1 / spread)
-        if power is not None and 1 < power < 2:
-            events = rng.poisson(mu ** (2 - power) / (spread * (2 - power)))
-            size = spread * (power - 1) * mu ** (power - 1)
-            return rng.gamma(events * (2 - power) / (power - 1), size)
-        raise InvalidTestError(
-            f"This test needs a parametric bootstrap, and responses cannot be drawn from this "
-            f"{self.name} family. term_test(name) needs no draws."
-        )
-
-
-class Normal(Family):
-    """The Gaussian family with the identity link."""
-
-    canonical = True
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for two families exactly when they define the same likelihood."""
+        return self.name, self.link_name
 
     def mean(self, eta: Array) -> Array:
         return eta
 
-    def terms(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
-        residual = y - eta
-        return residual * residual, residual, np.ones_like(eta)
-
-    def observed_weight(self, y: Array, eta: Array) -> Array:
+    def mean_slope(self, eta: Array) -> Array:
         return np.ones_like(eta)
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(ABC):
+    """A response with its weights and offset, (n,) each. Predictors leave the offset out.
+
+    A subclass needs only `working` and `loglike`, and overrides the rest where it knows better.
+    """
+
+    family: Family
+    y: Array
+    offset: Array
+    freq_weights: Array
+    var_weights: Array
+    trials: Array
+
+    @abstractmethod
+    def working(self, eta: Array) -> Working:
+        """The deviance is infinite where `eta` is not allowed."""
+
+    @abstractmethod
+    def loglike(self, eta: Array, scale: float) -> float:
+        """The log-likelihood with its constants."""
+
+    # Rows
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def n(self) -> float:
+        """The number of observations that the rows stand for."""
+        return float(self.freq_weights.sum())
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.freq_weights * self.var_weights * self.trials
+
+    @property
+    def is_binary(self) -> bool:
+        """Is each observation one 0/1 trial?"""
+        return False
+
+    @property
+    def classes(self) -> Array:
+        """What cross-validation balances between its folds."""
+        return self.y if self.is_binary else np.zeros(len(self))
+
+    def take(self, rows: Array) -> Self:
+        return replace(self, **{name: column[rows] for name, column in self._columns.items()})
+
+    def counted(self, freq_weights: Array) -> Self:
+        """The same rows, standing for these numbers of observations."""
+        return replace(self, freq_weights=freq_weights)
+
+    def check_range(self, name: str, labels: Sequence[Any]) -> None:
+        """Refuse a response that the family cannot give."""
+        return None
+
+    def difference(self, other: "Likelihood") -> str | None:
+        """What keeps two likelihoods from being the same one, if anything."""
+        if len(self) != len(other):
+            return f"numbers of rows ({len(self)} and {len(other)})"
+        if self.family.key != other.family.key:
+            return "families or links"
+        for name, ours in self._columns.items():
+            if not np.allclose(ours, other._columns[name], rtol=1e-12, atol=0):
+                return _IN_WORDS.get(name, name)
+        return None
+
+    # Fitting
+
+    def excess_information(self, eta: Array, design: Array) -> Array | float:
+        """The expected information of these columns minus the observed one."""
+        return 0.0
+
+    def first_guesses(self) -> tuple[Array, Array]:
+        """Predictors to start from: one near the responses, and one with the same mean for all."""
+        return -self.offset, -self.offset
+
+    def linearised(self) -> "Likelihood | None":
+        """Least squares that come close, for models whose covariates alone have no valid fit."""
+        return None
+
+    def units(self) -> tuple[float, float]:
+        """The spread of the response on the scale of the predictor, and of the deviance."""
+        return 1.0, 1.0
+
+    def perfectly_fitted(self, eta: Array) -> Array:
+        """The rows whose fit could improve only by an infinite predictor."""
+        return np.zeros(len(self), bool)
+
+    def with_dispersion_fitted(self, eta: Array) -> Self:
+        return self
+
+    def with_dispersion_fixed(self) -> Self:
+        return self
+
+    @property
+    def deviance_shift(self) -> float:
+        """What makes deviances at different estimated dispersions comparable."""
+        return 0.0
+
+    def left_out_deviance(self, eta: Array, hat_values: Array) -> float:
+        """The sum of each row's deviance in the fit without it, to first order."""
+        raise InputError(f"The {self.family.name} family has no GCV. Use tune='cv'.")
+
+    # Inference
+
+    def mean(self, eta: Array) -> Array:
+        return self.family.mean(eta + self.offset)
+
+    def standardised_residuals(self, eta: Array) -> Array:
+        """The whitened score of one observation of each row."""
+        _, score, weight = self.working(eta)
+        return weight.whitened(score) / np.sqrt(self.freq_weights)
+
+    def pearson_chi2(self, eta: Array) -> float:
+        return float(self.freq_weights @ self.standardised_residuals(eta) ** 2)
+
+    def reported_loglike(self, eta: Array, scale: float) -> float:
+        """statsmodels' `llf`, for which least squares takes the maximum-likelihood scale."""
+        if self.family.least_squares:
+            scale = max(self.working(eta).deviance / self.n, np.finfo(float).tiny)
+        return self.loglike(eta, scale)
+
+    def residuals(self, kind: str, eta: Array) -> Array:
+        """Those of statsmodels: "response", "pearson", "deviance", "working" or "anscombe"."""
+        if kind != "response":
+            raise InputError(f"The {self.family.name} family has no {kind} residuals.")
+        return self.trials * (self.y - self.mean(eta))
+
+    def drawn(self, eta: Array, scale: float, rng: np.random.Generator) -> Self:
+        """A new response from the fitted model. Frequency weights must have been written out."""
+        raise cannot_draw(self.family)
+
+    def joined(self, other: Any, scales: Sequence[float]) -> Self:
+        """Two studies as one, each held at its own scale and dispersion."""
+        parts = [
+            replace(part, var_weights=part.var_weights / scale)._columns
+            for part, scale in zip((self, other), scales, strict=True)
+        ]
+        columns: dict[str, Any] = {k: np.concatenate([p[k] for p in parts]) for k in parts[0]}
+        return replace(self, **columns)
+
+    @property
+    def _columns(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+_IN_WORDS = {
+    "y": "responses",
+    "offset": "offsets",
+    "freq_weights": "frequency weights",
+    "var_weights": "variance weights",
+}
+
+
+def cannot_draw(family: Family) -> InvalidTestError:
+    return InvalidTestError(
+        f"This test needs a parametric bootstrap, and responses cannot be drawn from this "
+        f"{family.name} family. term_test(name) needs no draws."
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod.families import links
 
-from tensorglm._likelihoods.base import Family
+from tensorglm._likelihoods.exponential import ExponentialFamily
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 
@@ -32,8 +32,8 @@ def _cloglog(eta: Array) -> _Logs:
 
 
 def _loglog(eta: Array) -> _Logs:
-    log_q, log_p, log_slope, bend = _cloglog(-eta)
-    return log_p, log_q, log_slope, -bend
+    log_q, log_p, log_slope, growth = _cloglog(-eta)
+    return log_p, log_q, log_slope, -growth
 
 
 _LINKS: dict[type, Callable[[Array], _Logs]] = {
@@ -48,10 +48,10 @@ def _saturated(y: Array) -> Array:
     return special.xlogy(y, y) + special.xlogy(1 - y, 1 - y)
 
 
-class Binomial(Family):
+class Binomial(ExponentialFamily):
     """The response is a proportion; the number of trials is part of the weight."""
 
-    discrete = True
+    fixed_scale = proportion = True
     lowest, highest = 0.0, 1.0
 
     def __init__(self, source: Any) -> None:
@@ -85,9 +85,9 @@ class Binomial(Family):
     def observed_weight(self, y: Array, eta: Array) -> Array:
         if self._logs is None:
             return super().observed_weight(y, eta)
-        log_p, log_q, log_slope, bend = self._logs(eta)
+        log_p, log_q, log_slope, growth = self._logs(eta)
         up, down = np.exp(log_slope - log_p), np.exp(log_slope - log_q)
-        return y * up * (up - bend) + (1 - y) * down * (down + bend)
+        return y * up * (up - growth) + (1 - y) * down * (down + growth)
 
     def loglike(self, y: Array, eta: Array, weights: Array, trials: Array, scale: float) -> Array:
         ways = -np.log1p(trials) - special.betaln(trials * y + 1, trials * (1 - y) + 1)

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import optimize, special
 from statsmodels.genmod import families
 
-from tensorglm._likelihoods.base import Family
+from tensorglm._likelihoods.exponential import ExponentialFamily
 from tensorglm._types import Array
 
 _DISPERSIONS = (1e-7, 1e4)
 
 
-class Poisson(Family):
-    discrete = True
+class Poisson(ExponentialFamily):
+    fixed_scale = True
     lowest = 0.0
 
     def __init__(self, source: Any) -> None:
@@ -70,6 +70,17 @@ class NegativeBinomial(Poisson):
 
     def at(self, alpha: float, estimated: bool = True) -> "NegativeBinomial":
         return NegativeBinomial(families.NegativeBinomial(self.link, alpha=alpha), estimated)
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        return *super().key, "estimated" if self.estimates_dispersion else self.alpha
+
+    def held(self) -> "NegativeBinomial":
+        return self.at(self.alpha, estimated=False)
+
+    def beside(self, other: Any, sizes: tuple[int, int]) -> "NegativeBinomial":
+        alphas = np.repeat([self.source.alpha, other.source.alpha], sizes)
+        return NegativeBinomial(self.source, alpha=alphas)
 
     def refitted(self, y: Array, eta: Array, weights: Array) -> "NegativeBinomial":
         """The family at the dispersion that maximises the likelihood for these means."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 
-from tensorglm._penalties.base import Penalty
+from tensorglm._penalties.base import NO_PENALTY, Penalty
 from tensorglm._penalties.bridge import power
 from tensorglm._penalties.convex import elastic_net, lasso, ridge
 from tensorglm._penalties.folded import mcp, scad
 from tensorglm._penalties.smoothing import smooth
 
 __all__ = [
+    "NO_PENALTY",
     "PENALTIES",
     "Penalty",
     "elastic_net",

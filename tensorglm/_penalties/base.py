@@ -41,7 +41,7 @@ class Penalty(ABC):
             raise InputError(f"{self._name}: on={self.on!r} must be 'core' or 'all'.")
 
     def __repr__(self) -> str:
-        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
+        values = {"alpha": self.alpha, "on": self.on, **self._options}
         shown = [
             f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value!r}"
             for name, value in values.items()
@@ -66,7 +66,7 @@ class Penalty(ABC):
     def _unit_slope(self, t: Array, alpha: float) -> Array: ...
 
     @abstractmethod
-    def _unit_bend(self, t: Array, alpha: float) -> Array: ...
+    def _unit_curvature(self, t: Array, alpha: float) -> Array: ...
 
     @abstractmethod
     def _unit_minimiser(self, z: float, h: float, alpha: float) -> float:
@@ -87,6 +87,20 @@ class Penalty(ABC):
         return self._power == 2
 
     @property
+    def _options(self) -> dict[str, Any]:
+        """The keyword arguments of the penalty's function, beyond `alpha` and `on`."""
+        names = [field.name for field in fields(self)][len(fields(Penalty)) :]
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def _untuned(self) -> bool:
+        return self.alpha is None
+
+    @property
+    def _brief(self) -> str:
+        return f"{self._name} {self.alpha:.3g}"
+
+    @property
     def _strength(self) -> float:
         assert self.alpha is not None
         return self.alpha
@@ -104,7 +118,7 @@ class Penalty(ABC):
         sizes = np.where(values != 0, self._stretch * np.abs(values), 1.0)
         factor = self._height * self._stretch**2 * present
         upper = factor * self._unit_slope(sizes, self._strength) / sizes
-        return upper * values, factor * self._unit_bend(sizes, self._strength), upper
+        return upper * values, factor * self._unit_curvature(sizes, self._strength), upper
 
     def _minimiser(self, z: float, h: float) -> float:
         """The t that minimises h (t - z)^2 / 2 + the penalty."""
@@ -120,6 +134,36 @@ class Penalty(ABC):
         return replace(self, **changes)
 
 
+@dataclass(frozen=True, repr=False)
+class _Zero(Penalty):
+    """The penalty of a term that has none. It is false, and quadratic."""
+
+    _name = "none"
+    _untuned = False
+    _brief = "-"
+    _power = 2
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __repr__(self) -> str:
+        return self._name
+
+    def _value(self, values: Array) -> float:
+        return 0.0
+
+    def _derivatives(self, values: Array) -> tuple[Array, Array, Array]:
+        return (np.zeros_like(values),) * 3
+
+    def _unit_value(self, t: Array, alpha: float) -> Array:
+        return np.zeros_like(t)
+
+    _unit_slope = _unit_curvature = _unit_value
+
+    def _unit_minimiser(self, z: float, h: float, alpha: float) -> float:
+        return z
+
+
 def require(penalty: str, name: str, value: Any, holds: Any, rule: str) -> None:
     if (
         isinstance(value, bool)
@@ -127,3 +171,6 @@ def require(penalty: str, name: str, value: Any, holds: Any, rule: str) -> None:
         or not (math.isfinite(value) and holds(value))
     ):
         raise InputError(f"{penalty}: {name}={value!r} must be a number that is {rule}.")
+
+
+NO_PENALTY: Penalty = _Zero(None, None)

@@ -27,7 +27,7 @@ class Power(Penalty):
     def _unit_slope(self, t: Array, alpha: float) -> Array:
         return alpha * self.exponent * t ** (self.exponent - 1)
 
-    def _unit_bend(self, t: Array, alpha: float) -> Array:
+    def _unit_curvature(self, t: Array, alpha: float) -> Array:
         return (self.exponent - 1) * self._unit_slope(t, alpha) / t
 
     def _unit_minimiser(self, z: float, h: float, alpha: float) -> float:

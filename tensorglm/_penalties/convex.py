@@ -24,7 +24,7 @@ class _Mixture(Penalty):
     def _unit_slope(self, t: Array, alpha: float) -> Array:
         return alpha * (self._l1 + (1 - self._l1) * t)
 
-    def _unit_bend(self, t: Array, alpha: float) -> Array:
+    def _unit_curvature(self, t: Array, alpha: float) -> Array:
         return np.full_like(t, alpha * (1 - self._l1))
 
     def _unit_minimiser(self, z: float, h: float, alpha: float) -> float:

@@ -25,17 +25,17 @@ class Scad(Penalty):
     def _unit_slope(self, t: Array, alpha: float) -> Array:
         return np.clip((self.a * alpha - t) / (self.a - 1), 0, alpha)
 
-    def _unit_bend(self, t: Array, alpha: float) -> Array:
+    def _unit_curvature(self, t: Array, alpha: float) -> Array:
         return ((t > alpha) & (t < self.a * alpha)) / (1 - self.a)
 
     def _unit_minimiser(self, z: float, h: float, alpha: float) -> float:
-        knee, bend = self.a * alpha, 1 / (self.a - 1)
+        knee, concavity = self.a * alpha, 1 / (self.a - 1)
         soft = min(max(z - alpha / h, 0.0), alpha)
-        if h <= bend:
+        if h <= concavity:
             return self._best_of((soft, max(z, knee)), z, h, alpha)
         if soft < alpha:
             return soft
-        return z if z >= knee else (h * z - knee * bend) / (h - bend)
+        return z if z >= knee else (h * z - knee * concavity) / (h - concavity)
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,7 +55,7 @@ class Mcp(Penalty):
     def _unit_slope(self, t: Array, alpha: float) -> Array:
         return np.maximum(alpha - t / self.gamma, 0)
 
-    def _unit_bend(self, t: Array, alpha: float) -> Array:
+    def _unit_curvature(self, t: Array, alpha: float) -> Array:
         return (t < self.gamma * alpha) / -self.gamma
 
     def _unit_minimiser(self, z: float, h: float, alpha: float) -> float:

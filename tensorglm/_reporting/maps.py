@@ -3,18 +3,16 @@
 import os
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.io.formats import is_path, open_scan, reason
 from tensorglm._files import replacing
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, InvalidTestError
-
-if TYPE_CHECKING:
-    from tensorglm._results.term import TermResults
 
 _ALIASES = {"se": "bse", "z": "tvalues", "t": "tvalues", "p": "pvalues"}
 _NAMES = ("coef", "bse", "tvalues", "pvalues")
@@ -22,18 +20,18 @@ _LONGEST_NIFTI1 = 32767
 
 
 def draw(
-    term: "TermResults",
+    term: TermAnalysis,
     which: str,
     threshold: float | None,
     adjust: str | None,
     background: Any,
-    at: Sequence[int] | None,
-    vmax: float | None,
-    cmap: Any,
+    at: Sequence[int] | None = None,
+    vmax: float | None = None,
+    cmap: Any = None,
 ) -> Any:
     from tensorglm._reporting.plots import Map, plot_map
 
-    geometry, name = term._term.geometry, _map_name(term, which)
+    geometry, name = term.geometry, _map_name(term, which)
     require_threshold(threshold)
     if vmax is not None and not (isinstance(vmax, Real) and 0 < vmax < np.inf):
         raise InputError(f"vmax={vmax!r} must be a positive number: the colour scale's end.")
@@ -45,7 +43,7 @@ def draw(
     quantity = {
         "coef": "coefficient",
         "bse": "standard error",
-        "tvalues": "z statistic" if term._estimate.df_denom is None else "t statistic",
+        "tvalues": "z statistic" if term.estimate.df_denom is None else "t statistic",
         "pvalues": "signed -log10 p",
     }[name]
     title, kept = f"{term.name}: {quantity}", None
@@ -57,10 +55,10 @@ def draw(
     return plot_map(picture, voxel, vmax, cmap)
 
 
-def to_nifti(term: "TermResults", which: str, path: str | os.PathLike[str] | None) -> Any:
+def to_nifti(term: TermAnalysis, which: str, path: str | os.PathLike[str] | None) -> Any:
     import nibabel as nib
 
-    geometry, name = term._term.geometry, _map_name(term, which)
+    geometry, name = term.geometry, _map_name(term, which)
     if geometry.affine is None:
         raise InputError(
             f"The arrays of {term.name!r} came without an affine, so their place in space is not "
@@ -78,7 +76,7 @@ def to_nifti(term: "TermResults", which: str, path: str | os.PathLike[str] | Non
         image.set_qform(None, 0)  # it cannot hold a shear, and must not contradict the sform
     image.header.set_xyzt_units("mm")
     if name == "tvalues":
-        df = term._estimate.df_denom
+        df = term.estimate.df_denom
         image.header.set_intent(*(("z score",) if df is None else ("t test", (df,))))
     elif name == "pvalues":
         image.header.set_intent("p value")
@@ -108,7 +106,7 @@ def require_threshold(threshold: Any) -> None:
         raise InputError(f"threshold={threshold!r} must be a p-value between 0 and 1, like 0.05.")
 
 
-def _map_name(term: "TermResults", which: str) -> str:
+def _map_name(term: TermAnalysis, which: str) -> str:
     if not isinstance(which, str) or _ALIASES.get(which, which) not in _NAMES:
         raise InputError(
             f"which={which!r} must be 'coef', 'bse' ('se'), 'tvalues' ('z') or 'pvalues' ('p')."
@@ -118,8 +116,8 @@ def _map_name(term: "TermResults", which: str) -> str:
     return _ALIASES.get(which, which)
 
 
-def _require_errors(term: "TermResults") -> None:
-    if why := term._estimate.withheld:
+def _require_errors(term: TermAnalysis) -> None:
+    if why := term.estimate.withheld:
         raise InvalidTestError(
             f"{term.name!r} has no standard errors or p-values, because {why}. Use 'coef', "
             "without a threshold."

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from tensorglm._inference.outcome import TestResult
-from tensorglm._results.hypotheses import Hypotheses
-from tensorglm._results.record import Record, TermRecord
+from tensorglm._analysis.analysis import Analysis
+from tensorglm._analysis.record import Record, TermRecord
+from tensorglm._inference.outcome import Outcome
 from tensorglm._structures import Structure
 from tensorglm._version import __version__
 
@@ -27,20 +27,20 @@ _SCHEMES = {
 }
 
 
-def methods(result: Hypotheses) -> str:
-    record = result._record
+def methods(analysis: Analysis) -> str:
+    record = analysis.record
     sentences = [*_model(record)]
     for term, structure in zip(record.terms, record.estimate.structures, strict=True):
         sentences += _term(term, structure)
     sentences += [*_fitting(record), *_errors(record)]
     for term in record.terms:
-        sentences.append(_test(term, result._default_test(term.name)))
+        sentences.append(_test(term, analysis.default_test(term.name)))
     return " ".join([*sentences, f"The software was tensorglm {__version__}."])
 
 
 def _model(record: Record) -> Iterator[str]:
     description, family = record.description, record.family
-    quasi = "quasi-" if family.discrete and description.scale_type not in (None, 1) else ""
+    quasi = "quasi-" if family.fixed_scale and description.scale_type not in (None, 1) else ""
     event = "" if description.event is None else f" (event: {description.event})"
     yield (
         f"We modelled {description.response}{event} in {record.statistics.nobs:,} observations "
@@ -67,12 +67,7 @@ def _term(term: TermRecord, structure: Structure) -> Iterator[str]:
     if geometry.description:
         steps.append(f"reduced to {_size(geometry.working_shape)} by {geometry.description}")
     were = f"were {' and '.join(steps)}" if steps else "entered unreduced"
-    if structure.linear:
-        form = "was not constrained in rank"
-    elif structure.kind.startswith("cp"):
-        form = f"had CP rank {structure.ranks[0]}"
-    else:
-        form = f"had Tucker ranks ({', '.join(map(str, structure.ranks))})"
+    form = structure.in_words
     if term.selection is not None:
         form += (
             f", chosen among {len(term.selection.trials)} candidates by "
@@ -83,8 +78,8 @@ def _term(term: TermRecord, structure: Structure) -> Iterator[str]:
         f"The arrays of {term.name} ({_size(geometry.shape)}) {were}, and their coefficient "
         f"array {form} ({df} degrees of freedom)."
     )
-    if term.penalty is not None:
-        on = term.penalty.on or ("all" if structure.kind.startswith("cp") else "core")
+    if term.penalty:
+        on = term.penalty.on or structure.default_target
         target = {"all": "its core and factors", "core": "its core"}.get(on, "the whole array")
         how = "fixed in advance"
         if (path := term.path) is not None:
@@ -96,7 +91,7 @@ def _term(term: TermRecord, structure: Structure) -> Iterator[str]:
 
 def _fitting(record: Record) -> Iterator[str]:
     description, fit = record.description, record.statistics
-    penalised = any(term.penalty is not None for term in record.terms)
+    penalised = any(term.penalty for term in record.terms)
     aim = "minimised deviance / 2n plus the penalty" if penalised else "maximised the likelihood"
     method = "Fisher scoring" if description.method == "scoring" else "block relaxation"
     starts = f", taking the best of {description.n_starts} starts" * (description.n_starts > 1)
@@ -107,7 +102,7 @@ def _fitting(record: Record) -> Iterator[str]:
     if fit.dispersion is not None:
         yield f"The negative binomial dispersion was estimated as {fit.dispersion:.4g}."
     given = description.scale_type
-    if isinstance(given, str) or (given is None and not record.family.discrete):
+    if isinstance(given, str) or (given is None and not record.family.fixed_scale):
         source = "the deviance" if given == "dev" else "Pearson's chi-square"
         yield f"The scale was estimated from {source} as {fit.scale:.4g}."
     elif given is not None:
@@ -124,7 +119,7 @@ def _errors(record: Record) -> Iterator[str]:
         source = f"a sandwich covariance over {description.n_clusters} clusters"
     elif description.cov_type == "nonrobust":
         source = "the expected information"
-        if any(term.penalty is not None and term.penalty.alpha for term in record.terms):
+        if any(term.penalty.alpha for term in record.terms):
             source = "the penalised expected information (a Bayesian covariance)"
     reference = "the normal distribution"
     if estimate.df_denom is not None:
@@ -135,7 +130,7 @@ def _errors(record: Record) -> Iterator[str]:
         yield "They do not account for the choice of ranks or penalties from the data."
 
 
-def _test(term: TermRecord, test: TestResult | str) -> str:
+def _test(term: TermRecord, test: Outcome | str) -> str:
     if isinstance(test, str):
         return test
     scheme = test.method.removeprefix("score, ")

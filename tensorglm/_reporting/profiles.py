@@ -1,17 +1,15 @@
 """A term's factors on the original grid, with their standard errors."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._arrays.bases.geometry import Geometry
-from tensorglm._inference.estimate import Spread
+from tensorglm._inference.estimate import Covariance
 from tensorglm._inference.outcome import interval, require_level
 from tensorglm._types import Array
 from tensorglm.errors import InputError
-
-if TYPE_CHECKING:
-    from tensorglm._results.term import TermResults
 
 # In standard errors: far below any curvature, and far above rounding.
 _STEP = 1e-5
@@ -20,21 +18,21 @@ _STEP = 1e-5
 _LOOSEST_TURN = np.pi / 8
 
 
-def draw_profiles(term: "TermResults", alpha: float) -> Any:
+def draw_profiles(term: TermAnalysis, alpha: float) -> Any:
     from tensorglm._reporting.plots import plot_profiles
 
     require_level(alpha)
-    if term._structure.linear:
+    if term.structure.linear:
         raise InputError(f"{term.name!r} has full ranks, so it has no factors. Use its plot().")
-    geometry = term._term.geometry
-    with term._result._running():
+    geometry = term.geometry
+    with term.analysis.running():
         values, errors = profiles(term)
-    margins = [interval(0.0, sd, term._estimate.df_denom, alpha)[1] for sd in errors]
+    margins = [interval(0.0, sd, term.estimate.df_denom, alpha)[1] for sd in errors]
     banded = np.concatenate([np.isfinite(sd).any(axis=0) for sd in errors])
     remark = f"with pointwise {100 * (1 - alpha):g}% bands"
     if not banded.any():
         remark = (
-            f"(no bands: {'no standard errors' if term._estimate.withheld else 'not determined'})"
+            f"(no bands: {'no standard errors' if term.estimate.withheld else 'not determined'})"
         )
     elif not banded.all():
         remark += " (dashed: not determined)"
@@ -42,27 +40,27 @@ def draw_profiles(term: "TermResults", alpha: float) -> Any:
     return plot_profiles(positions, values, margins, f"{term.name}: factors {remark}")
 
 
-def profiles(term: "TermResults") -> tuple[list[Array], list[Array]]:
+def profiles(term: TermAnalysis) -> tuple[list[Array], list[Array]]:
     """For each mode, the (p, R) profiles and their standard errors, NaN where there are none."""
-    matrices, factors = term._term.geometry.matrices, term.factors
+    matrices, factors = term.geometry.matrices, term.canonical.factors
     values = [f if m is None else m @ f for m, f in zip(matrices, factors, strict=True)]
-    spread = term._estimate.term_spread(term._index)
-    if spread is None:
+    covariance = term.estimate.term_covariance(term.index)
+    if covariance is None:
         return values, [np.full(profile.shape, np.nan) for profile in values]
     errors = []
-    roots, nulls = _changes(term, spread.root), _changes(term, spread.null)
+    roots, nulls = _changes(term, covariance.root), _changes(term, covariance.null)
     for matrix, factor, root, null in zip(matrices, factors, roots, nulls, strict=True):
         turns = np.sqrt(np.square(factor.T @ root).sum(axis=0)).max(axis=0)
         loose = (turns > _LOOSEST_TURN) | (np.square(root).sum(axis=(0, 1)) > 1)
         if matrix is not None:
             root, null = matrix @ root, matrix @ null
-        errors.append(np.where(loose, np.nan, Spread(root, null).sd))
+        errors.append(np.where(loose, np.nan, Covariance(root, null).sd))
     return values, errors
 
 
-def _changes(term: "TermResults", rows: Array) -> list[Array]:
+def _changes(term: TermAnalysis, rows: Array) -> list[Array]:
     """For each mode, (m, q, R): the canonical factor's derivative along each row of entries."""
-    structure, entries, factors = term._structure, term._point.entries, term.factors
+    structure, entries, factors = term.structure, term.point.entries, term.canonical.factors
     changes = [np.zeros((len(rows), *factor.shape)) for factor in factors]
     for number, row in enumerate(rows):
         for step in (_STEP, -_STEP):

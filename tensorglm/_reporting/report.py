@@ -5,17 +5,18 @@ import os
 import warnings
 from collections.abc import Iterator
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from tensorglm._analysis.analysis import Analysis
+from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._files import replacing
+from tensorglm._reporting import figures, maps
 from tensorglm._reporting.maps import require_threshold
+from tensorglm._reporting.methods import methods
+from tensorglm._reporting.profiles import draw_profiles
 from tensorglm._reporting.rendering import html_list, html_table
 from tensorglm._reporting.summary import summarise
-from tensorglm._results.term import TermResults
 from tensorglm.errors import InferenceWarning, InputError
-
-if TYPE_CHECKING:
-    from tensorglm._results.results import TensorGLMResults
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
@@ -41,7 +42,7 @@ _WIDE_INCHES = 6.5
 
 
 def write_report(
-    result: "TensorGLMResults",
+    analysis: Analysis,
     path: str | os.PathLike[str],
     title: str | None,
     threshold: float | None,
@@ -51,17 +52,17 @@ def write_report(
     from tensorglm._reporting.plots import off_screen
 
     require_threshold(threshold)
-    backgrounds = background
+    backgrounds, names = background, [term.name for term in analysis.record.terms]
     if not isinstance(background, dict):
-        backgrounds = dict.fromkeys(result.tensors, background)
-    elif unknown := set(background) - set(result.tensors):
-        raise InputError(f"background names {unknown}; the terms are {list(result.tensors)}.")
-    description = result._record.description
+        backgrounds = dict.fromkeys(names, background)
+    elif unknown := set(background) - set(names):
+        raise InputError(f"background names {unknown}; the terms are {names}.")
+    description = analysis.record.description
     title = escape(title or f"Tensor regression of {description.response}")
     with replacing(path) as temporary, off_screen(), warnings.catch_warnings():
         # The page itself opens with these doubts.
         warnings.simplefilter("ignore", InferenceWarning)
-        summary = summarise(result, 0.05, full=False, tests=True)
+        summary = summarise(analysis, 0.05, full=False, tests=True)
         parts = [
             '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -72,61 +73,67 @@ def write_report(
             *(f'<div class="scroll">{html_table(grid)}</div>' for grid in summary._grids),
             html_list("Notes", summary._remarks.get("Notes", [])),
         ]
-        for name, term in result.tensors.items():
-            figures = [
+        for index, name in enumerate(names):
+            term = TermAnalysis(analysis, index)
+            drawn = [
                 *_maps(term, threshold, adjust, backgrounds.get(name)),
                 *_choices_and_test(term),
             ]
-            parts.append(_section(f"Term {name}", figures))
-        parts.append(_section("Diagnostics", list(_diagnostics(result))))
-        parts.append(f"<h2>Methods</h2>\n<p>{escape(result.methods())}</p>\n</body>\n</html>\n")
+            parts.append(_section(f"Term {name}", drawn))
+        parts.append(_section("Diagnostics", list(_diagnostics(analysis))))
+        parts.append(f"<h2>Methods</h2>\n<p>{escape(methods(analysis))}</p>\n</body>\n</html>\n")
         temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace")
 
 
 def _maps(
-    term: TermResults, threshold: float | None, adjust: str | None, background: Any
+    term: TermAnalysis, threshold: float | None, adjust: str | None, background: Any
 ) -> Iterator[str]:
-    geometry, where = term._term.geometry, ""
-    if sum(length > 1 for length in term.shape) > 2:
+    geometry, where = term.geometry, ""
+    if sum(length > 1 for length in geometry.shape) > 2:
         where += " Slices pass through the marked voxel, the largest in size."
     if geometry.affine is not None:
         where += " The subject's left is on the left."
     if geometry.constant.any():
         where += " Voxels that are masked, or the same in everyone, have no colour."
-    yield _figure(term.plot(background=background), f"The estimated coefficients.{where}")
-    if not term._estimate.withheld:
+    yield _figure(
+        maps.draw(term, "coef", None, None, background), f"The estimated coefficients.{where}"
+    )
+    if not term.estimate.withheld:
         shown = "with no threshold" if threshold is None else "where p passes the threshold"
         yield _figure(
-            term.plot("tvalues", threshold=threshold, adjust=adjust, background=background),
+            maps.draw(term, "tvalues", threshold, adjust, background),
             f"Each coefficient over its standard error, {shown}.",
         )
-    if not term._structure.linear:
-        yield _figure(term.plot_factors(), "The factors along each mode of the original grid.")
-
-
-def _choices_and_test(term: TermResults) -> Iterator[str]:
-    if term._term.path is not None:
-        yield _figure(term.plot_path(), "The penalty strengths that were tried.")
-    if term._term.selection is not None:
-        yield _figure(term.plot_ranks(), "The ranks that were tried, best first.")
-    test = term._result._default_test(term.name)
-    if not isinstance(test, str) and test.null_distribution is not None:
+    if not term.structure.linear:
         yield _figure(
-            test.plot(), "The test of the whole term, against its values under no effect."
+            draw_profiles(term, 0.05), "The factors along each mode of the original grid."
         )
 
 
-def _diagnostics(result: "TensorGLMResults") -> Iterator[str]:
-    if result._live is not None:
+def _choices_and_test(term: TermAnalysis) -> Iterator[str]:
+    if term.record.path is not None:
+        yield _figure(figures.tuning_path(term.record), "The penalty strengths that were tried.")
+    if term.record.selection is not None:
+        yield _figure(figures.term_ranks(term.record), "The ranks that were tried, best first.")
+    test = term.analysis.default_test(term.name)
+    if not isinstance(test, str) and test.null_distribution is not None:
+        yield _figure(
+            figures.null_distribution(test),
+            "The test of the whole term, against its values under no effect.",
+        )
+
+
+def _diagnostics(analysis: Analysis) -> Iterator[str]:
+    if analysis.has_rows:
         caption = "Residuals. Those of binary responses and small counts are not normal."
-        yield _figure(result.plot_residuals(), caption)
-    yield _figure(result.plot_convergence(), "The objective along the best start.")
-    if result._live is None:
+        yield _figure(figures.residuals(analysis), caption)
+    yield _figure(figures.convergence(analysis.record), "The objective along the best start.")
+    if not analysis.has_rows:
         yield "<p>There are no residuals here, because a saved model holds no subject's data.</p>"
 
 
-def _section(heading: str, figures: list[str]) -> str:
-    return "\n".join([f"<h2>{escape(heading)}</h2>", '<div class="figures">', *figures, "</div>"])
+def _section(heading: str, drawn: list[str]) -> str:
+    return "\n".join([f"<h2>{escape(heading)}</h2>", '<div class="figures">', *drawn, "</div>"])
 
 
 def _figure(drawn: Any, caption: str) -> str:

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._inference.outcome import TestResult
-from tensorglm._reporting.rendering import Grid, TensorSummary
-from tensorglm._results.hypotheses import Hypotheses
-from tensorglm._results.record import Record
-from tensorglm._results.term import describe, voxel_doubt
+from tensorglm._analysis.analysis import Analysis
+from tensorglm._analysis.record import Record
+from tensorglm._analysis.terms import TermAnalysis, voxel_doubt
+from tensorglm._inference.outcome import Outcome, interval
+from tensorglm._reporting.rendering import Grid, TensorSummary, html_table
 
 
-def summarise(result: Hypotheses, alpha: float, full: bool, tests: bool) -> TensorSummary:
-    record = result._record
-    outcomes = {t.name: result._default_test(t.name) if tests else None for t in record.terms}
-    grids = [_fit_block(record), _coefficients(result, alpha, full), _terms(record, outcomes)]
+def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool) -> TensorSummary:
+    record = analysis.record
+    outcomes = {t.name: analysis.default_test(t.name) if tests else None for t in record.terms}
+    grids = [_fit_block(record), _coefficients(analysis, alpha, full), _terms(record, outcomes)]
     description = record.description
     notes = [] if description.formula is None else [f"Formula: {description.formula}"]
     if description.dropped:
@@ -42,10 +42,23 @@ def summarise(result: Hypotheses, alpha: float, full: bool, tests: bool) -> Tens
     return TensorSummary([grid for grid in grids if grid.rows], remarks)
 
 
+def term_as_html(term: TermAnalysis) -> str:
+    rows = [
+        ["shape", str(term.geometry.shape)],
+        ["basis", term.geometry.description or "none"],
+        ["ranks", term.structure.label],
+        ["df", f"{term.record.df:.4g}"],
+        ["penalty", repr(term.record.penalty)],
+    ]
+    return html_table(Grid(f"Tensor term {term.name}", None, rows, "lr"))
+
+
 def _fit_block(record: Record) -> Grid:
     description, fit = record.description, record.statistics
     clusters = "" if description.n_clusters is None else f" ({description.n_clusters})"
-    quasi = "Quasi-" if record.family.discrete and description.scale_type not in (None, 1) else ""
+    quasi = (
+        "Quasi-" if record.family.fixed_scale and description.scale_type not in (None, 1) else ""
+    )
     left = [
         ("Dep. Variable:", description.response),
         *([("Event:", description.event)] if description.event is not None else []),
@@ -73,14 +86,18 @@ def _fit_block(record: Record) -> Grid:
     return Grid("Tensor GLM Regression Results", None, rows, "lrlr")
 
 
-def _coefficients(result: Hypotheses, alpha: float, full: bool) -> Grid:
-    count = None if full else len(result._record.estimate.gamma)
-    letter = "t" if result.use_t else "z"
-    columns = [result.params, result.bse, result.tvalues, result.pvalues]
-    table = np.column_stack([*columns, result.conf_int(alpha)])[:count]
+def _coefficients(analysis: Analysis, alpha: float, full: bool) -> Grid:
+    estimate, parameters = analysis.record.estimate, analysis.parameters
+    letter = "z" if estimate.df_denom is None else "t"
+    coef, sd = parameters.values, parameters.errors
+    with np.errstate(all="ignore"):
+        columns = [coef, sd, coef / sd, parameters.pvalues()]
+    table = np.column_stack([*columns, *interval(coef, sd, estimate.df_denom, alpha)])
     rows = []
-    for name, (coef, sd, z, p, low, high) in zip(result._names, table, strict=False):
-        missing = np.isnan(sd) and not result._record.estimate.withheld
+    for name, (coef, sd, z, p, low, high) in zip(
+        parameters.names, table[: None if full else len(estimate.gamma)], strict=False
+    ):
+        missing = np.isnan(sd) and not estimate.withheld
         error = "not estimable" if missing else _number(sd)
         rows.append([name, _number(coef), error, _number(z, 3), _p(p), _number(low), _number(high)])
     header = [
@@ -95,17 +112,14 @@ def _coefficients(result: Hypotheses, alpha: float, full: bool) -> Grid:
     return Grid(None, header, rows, "lrrrrrr")
 
 
-def _terms(record: Record, outcomes: dict[str, TestResult | str | None]) -> Grid:
+def _terms(record: Record, outcomes: dict[str, Outcome | str | None]) -> Grid:
     rows = []
     for term, structure in zip(record.terms, record.estimate.structures, strict=True):
-        test, penalty = outcomes[term.name], term.penalty
+        test, strength = outcomes[term.name], term.penalty._brief
         pvalue = "-" if test is None else "none" if isinstance(test, str) else _p(test.pvalue)
-        strength = "-" if penalty is None else f"{penalty._name} {penalty.alpha:.3g}"
         supported = {True: "yes", False: "no", None: "-"}[term.supported]
         shape = _size(structure.shape)
-        rows.append(
-            [term.name, shape, describe(structure), _df(term.df), strength, supported, pvalue]
-        )
+        rows.append([term.name, shape, structure.label, _df(term.df), strength, supported, pvalue])
     header = ["Tensor term", "shape", "ranks", "df", "penalty", "supported", "p-value"]
     return Grid(None, header, rows, "lrrrrrr")
 

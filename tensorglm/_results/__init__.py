@@ -1,1 +1,1 @@
-"""Labelling, summarising, plotting and saving."""
+"""Labelled, unchanging views of a finished fit. Each method hands over to a function below."""

@@ -1,8 +1,7 @@
 """The result of a fit."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,18 +9,33 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from tensorglm._inference.outcome import TestResult
+from tensorglm._analysis import hypotheses
+from tensorglm._analysis import new_data as on_new_data
+from tensorglm._analysis.analysis import Analysis
+from tensorglm._analysis.terms import TermAnalysis
+from tensorglm._inference.derivatives import Derivatives
+from tensorglm._likelihoods import Likelihood
+from tensorglm._reporting import figures
 from tensorglm._reporting.methods import methods
 from tensorglm._reporting.report import write_report
 from tensorglm._reporting.summary import summarise
-from tensorglm._results.studies import Studies
-from tensorglm._results.table import TestTable, tabulate
+from tensorglm._results.prediction import PredictionResults
 from tensorglm._results.term import TermResults
-from tensorglm._results.term_output import draw_ranks
+from tensorglm._results.tests import TestResult, TestTable, announced, tabulate
+from tensorglm._saving.writing import save
+from tensorglm._types import Array
 from tensorglm.errors import InputError
 
 
-class TensorGLMResults(Studies):
+def _statistic(name: str, doc: str) -> Any:
+    return property(lambda self: getattr(self._record.statistics, name), doc=doc)
+
+
+def _residuals(kind: str, doc: str) -> Any:
+    return property(lambda self: self._by_row(lambda rows, eta: rows.residuals(kind, eta)), doc=doc)
+
+
+class TensorGLMResults:
     """What `TensorGLM.fit` and `load` return. Attributes follow statsmodels' `GLMResults`.
 
     Examples
@@ -35,11 +49,329 @@ class TensorGLMResults(Studies):
     0.001
     """
 
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, self._record = analysis, analysis.record
+
+    # The fit
+
+    nobs = _statistic("nobs", "The number of rows in the fit.")
+    df_model = _statistic("df_model", "The identified or effective parameters, less one.")
+    df_resid = _statistic("df_resid", "The sum of the frequency weights, less the parameters.")
+    deviance = _statistic("deviance", "The deviance, not divided by the scale.")
+    null_deviance = _statistic("null_deviance", "The deviance of an intercept and the offset.")
+    pearson_chi2 = _statistic("pearson_chi2", "The sum of the squared Pearson residuals.")
+    llf = _statistic("llf", "The log-likelihood, as statsmodels defines it.")
+    llnull = _statistic("llnull", "The `llf` of an intercept and the offset, at its own scale.")
+    aic = _statistic("aic", "Akaike's criterion, from `llf`.")
+    bic = _statistic("bic", "The Bayesian information criterion, from `llf`.")
+    bic_llf = _statistic("bic", "The same as `bic`.")
+    scale = _statistic("scale", "The dispersion that the standard errors use.")
+    dispersion = _statistic("dispersion", "The negative binomial's estimated alpha, or None.")
+    converged = _statistic("converged", "Whether the fit reached an optimum.")
+    separated = _statistic("separated", "Whether some responses are predicted perfectly.")
+
+    @property
+    def model(self) -> Any:
+        """The `TensorGLM` that was fitted."""
+        return self._analysis.sample("The model").model
+
+    @property
+    def family(self) -> Any:
+        """The statsmodels family."""
+        return self._record.family.source
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self._record.description.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """Whether Wald tests refer to t and F, not to the normal and chi-square."""
+        return self._record.estimate.df_denom is not None
+
+    @property
+    def fit_history(self) -> dict[str, Any]:
+        """Lists "deviance" and "objective" along the best start, and the count "iteration"."""
+        return dict(self._record.description.history)
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The number of rows left out, by cause."""
+        return dict(self._record.description.dropped)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons to doubt this fit, as the summary lists them."""
+        return list(self._record.description.warnings)
+
     @cached_property
     def tensors(self) -> Mapping[str, TermResults]:
         """Each tensor term's maps and decomposition, by name."""
         terms = enumerate(self._record.terms)
-        return {term.name: TermResults(self, index) for index, term in terms}
+        return {term.name: TermResults(TermAnalysis(self._analysis, i)) for i, term in terms}
+
+    # Parameters
+
+    @property
+    def params(self) -> pd.Series:
+        """The covariates' coefficients, then each term's free parameters."""
+        return self._by_parameter(self._analysis.parameters.values)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for what is not estimable, and where they are withheld."""
+        return self._by_parameter(self._analysis.parameters.errors)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values. NaN where a zero would mean a loss of rank."""
+        return self._by_parameter(self._analysis.parameters.pvalues())
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`; NaN for what is not estimable."""
+        return self._by_parameter(self._analysis.parameters.covariance_matrix())
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str = "wald",
+        n_resamples: int = 999,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Intervals for `params`, as columns 0 and 1.
+
+        ``method="bootstrap"`` refits to subjects (or clusters) drawn with replacement, at the
+        same ranks, penalties and anchors, and takes percentiles.
+        """
+        bounds = hypotheses.intervals(self._analysis, alpha, method, n_resamples, seed, n_jobs)
+        return pd.DataFrame(bounds.T, self._analysis.parameters.names)
+
+    def loglike(self, params: Any = None) -> float:
+        """The log-likelihood at `params` (by default the estimate), with `scale` held fixed."""
+        return hypotheses.derivative(
+            self._analysis, params, lambda at: at.problem.likelihood.loglike(at.eta, self.scale)
+        )
+
+    def score(self, params: Any = None) -> pd.Series:
+        """The gradient of `loglike`, (k,)."""
+        return self._derivative(params, Derivatives.score)
+
+    def hessian(self, params: Any = None) -> pd.DataFrame:
+        """The second derivative of `loglike`, (k, k)."""
+        return self._derivative(params, Derivatives.hessian)
+
+    def information(self, params: Any = None) -> pd.DataFrame:
+        """The expected (Fisher) information, (k, k)."""
+        return self._derivative(params, Derivatives.information)
+
+    # Rows
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means."""
+        return self._by_row(lambda rows, eta: rows.mean(eta))
+
+    resid_response = _residuals(
+        "response", "The response less its mean; in successes where there are trials."
+    )
+    resid_pearson = _residuals("pearson", "Residuals over their standard deviation at unit scale.")
+    resid_deviance = _residuals("deviance", "Signed roots of each row's deviance.")
+    resid_working = _residuals(
+        "working",
+        "Residuals on the scale of the link. As in statsmodels, times the trials squared.",
+    )
+    resid_anscombe_unscaled = _residuals(
+        "anscombe", "Residuals transformed towards normality, at unit scale."
+    )
+
+    @property
+    def resid_anscombe(self) -> pd.Series:
+        """Residuals transformed towards normality, over the root of the scale."""
+        return self.resid_anscombe_unscaled / np.sqrt(self.scale)
+
+    resid_anscombe_scaled = resid_anscombe
+
+    # Tests
+
+    def t_test(self, r_matrix: Any) -> TestResult:
+        """Test linear combinations of `params`, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array of shape (m, k), or (array, values)
+            A string such as ``"age = 0, hand[T.R] = 1"``, or the rows of R in R params = 0. A
+            matrix may stop after the covariates' columns.
+        """
+        return announced(hypotheses.t_test(self._analysis, r_matrix))
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> TestResult:
+        """Test linear constraints together: by F where the scale is estimated, else chi-square.
+
+        `r_matrix` is as in `t_test`. `scalar` is accepted as in statsmodels, and has no effect.
+        """
+        return announced(hypotheses.wald_test(self._analysis, r_matrix, use_f))
+
+    def f_test(self, r_matrix: Any) -> TestResult:
+        """`wald_test`, always referred to F."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(self, *, scalar: bool = True) -> TestTable:
+        """One row for each term of the formula: Wald for covariates, `term_test` for arrays."""
+        tests = hypotheses.tests_by_term(self._analysis)
+        for test in {t.warnings: t for t in tests.values() if not isinstance(t, str)}.values():
+            announced(test)
+        table = tabulate(tests)
+        table.insert(2, "df_constraint", table["df"])
+        return table
+
+    def term_test(
+        self,
+        name: str | None = None,
+        *,
+        method: str = "score",
+        n_resamples: int = 999,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> TestResult:
+        """Has this array any effect? The reference distribution is resampled, never chi-square.
+
+        Parameters
+        ----------
+        name : str, optional
+            The term; it may be left out if there is only one.
+        method : {"score", "lr"}
+            "score" needs no refit and holds under overdispersion, unequal variances, clusters
+            and penalties. "lr" is the parametric bootstrap of the likelihood ratio: slower, and
+            only as right as the family.
+        n_resamples, seed : int
+            Resampling stops early once the p-value is clearly above 0.1.
+        n_jobs : int, optional
+            Processes for the refits. The answer does not depend on it.
+        """
+        return announced(
+            hypotheses.term_test(self._analysis, name, method, n_resamples, seed, n_jobs)
+        )
+
+    def compare_lr_test(
+        self, restricted: Any, *, n_resamples: int = 999, seed: int = 0, n_jobs: int | None = None
+    ) -> TestResult:
+        """Test a nested, smaller fit to the same rows against this one.
+
+        The result's `method` says which test was valid: chi-square or F for covariates where the
+        data support every term's ranks; the parametric bootstrap for a dropped term, smaller
+        ranks, CP within Tucker, and covariates otherwise; and, for fits without a likelihood,
+        the score test for a dropped term or Wald for covariates.
+        """
+        both = self._analysis, analysis_of(restricted)
+        return announced(hypotheses.compare_fits(*both, n_resamples, seed, n_jobs))
+
+    # Other subjects
+
+    def predict(
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        tensors: Mapping[str, Any] | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """One prediction for each row of `data`; NaN where a row has a missing value.
+
+        Parameters
+        ----------
+        data : data frame or dict, optional
+            The formula's variables; for a model built from arrays, the new `exog`. By default,
+            the rows of the fit.
+        which : {"mean", "linear"}
+            The mean, or the linear predictor with its offset.
+        tensors : dict, optional
+            Arrays by name, for those that `data` does not hold.
+        offset, exposure : array, optional
+            Needed where the fit's were arrays. Those named by column are read from `data`.
+        """
+        given = {"tensors": tensors, "offset": offset, "exposure": exposure}
+        return self._predicted(data, which, given, with_errors=False).predicted_mean
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        tensors: Mapping[str, Any] | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> PredictionResults:
+        """As `predict`, with standard errors and intervals for the mean."""
+        given = {"tensors": tensors, "offset": offset, "exposure": exposure}
+        return self._predicted(data, which, given, with_errors=True)
+
+    def replication_test(
+        self,
+        new_data: Any,
+        *,
+        term: str | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        tensors: Mapping[str, Any] | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+    ) -> TestTable:
+        """Does a term's effect appear in a new, independent study?
+
+        The covariates are fitted afresh. Any other tensor term enters as its original score.
+        Offsets and weights that the fit named by column are read from `new_data`; those that it
+        was given as arrays must be given again.
+
+        Returns
+        -------
+        TestTable
+            Row "pattern" regresses on <B, X> and is one-sided. Its slope (`effect`, `sd`,
+            `conf_low`, `conf_high`) is a calibration, not a test of equal effects: noise in B
+            pulls it below 1. Row "subspace" keeps the factors and refits the core.
+        """
+        given = {"tensors": tensors, "offset": offset, "exposure": exposure}
+        given |= {"freq_weights": freq_weights, "var_weights": var_weights}
+        pattern, subspace, nobs = on_new_data.replicate(
+            self._analysis, new_data, term, cov_type, cov_kwds, given
+        )
+        slope = pattern.effect, pattern.sd, *announced(pattern).conf_int()
+        table = tabulate({"pattern": pattern, "subspace": subspace}).drop(columns="mc_error")
+        for name, value in zip(("effect", "sd", "conf_low", "conf_high"), slope, strict=True):
+            table.insert(len(table.columns) - 1, name, [value, np.nan])
+        table.insert(len(table.columns) - 1, "nobs", nobs)
+        return TestTable(table)
+
+    def homogeneity_test(
+        self,
+        other: Any,
+        *,
+        term: str | None = None,
+        n_resamples: int = 999,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> TestResult:
+        """Do this fit and `other`, to an independent study, share one B?
+
+        Covariate effects and dispersion are free in both. The likelihood ratio is referred to
+        chi-square or F where both studies support the ranks, and is bootstrapped otherwise.
+        """
+        both = self._analysis, analysis_of(other)
+        return announced(on_new_data.homogeneity(*both, term, n_resamples, seed, n_jobs))
+
+    # Output
 
     def summary(self, alpha: float = 0.05, *, full: bool = False, tests: bool = True) -> Summary:
         """The fit, the covariates, one row for each tensor term, then notes and warnings.
@@ -53,7 +385,7 @@ class TensorGLMResults(Studies):
         tests : bool
             False skips the terms' resampled tests.
         """
-        return summarise(self, alpha, full, tests)
+        return summarise(self._analysis, alpha, full, tests)
 
     def methods(self) -> str:
         """A paragraph that states the model and its tests, for a paper's methods section.
@@ -65,7 +397,7 @@ class TensorGLMResults(Studies):
         >>> tg.glm("y ~ tucker(img, ranks=1)", data).fit().methods()[:33]
         'We modelled y in 200 observations'
         """
-        return methods(self)
+        return methods(self._analysis)
 
     def report(
         self,
@@ -89,25 +421,18 @@ class TensorGLMResults(Studies):
             As in a term's `plot`, for the maps of the test statistic.
         background : array, nibabel image, path, or a dict of these by term, optional
         """
-        write_report(self, path, title, threshold, adjust, background)
+        write_report(self._analysis, path, title, threshold, adjust, background)
 
     def plot_residuals(self) -> Any:
         """Draw the response and the deviance residuals against the fit, and a quantile plot.
 
         Returns the matplotlib figure.
         """
-        from tensorglm._reporting.plots import plot_residuals
-
-        observed = self._study("A plot of residuals").design.endog
-        residuals = self.resid_deviance.to_numpy() / np.sqrt(self.scale or 1.0)
-        response = self._record.description.response
-        return plot_residuals(self.fittedvalues.to_numpy(), observed, residuals, response)
+        return figures.residuals(self._analysis)
 
     def plot_convergence(self, ax: Any = None) -> Any:
         """Draw the objective at each step of the best start; returns the matplotlib axes."""
-        from tensorglm._reporting.plots import plot_convergence
-
-        return plot_convergence(np.array(self.fit_history["objective"]), self.converged, ax)
+        return figures.convergence(self._record, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to exactly `path`, replacing any file there; `load` reads it.
@@ -115,12 +440,7 @@ class TensorGLMResults(Studies):
         The file holds no pickle and no subject's data. The terms' default tests are run first
         and stored, so that a loaded result summarises, predicts, plots and replicates.
         """
-        from tensorglm import _saving as saving
-
-        with self._running():
-            for term in self._record.terms:
-                self._default_test(term.name)
-        saving.save(self._record, path)
+        save(self._analysis.completed(), path)
 
     def __repr__(self) -> str:
         formula = self._record.description.formula or self._record.description.response
@@ -129,70 +449,37 @@ class TensorGLMResults(Studies):
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
 
-
-@dataclass(frozen=True)
-class RankSelection:
-    """What `TensorGLM.select_ranks` returns.
-
-    Attributes
-    ----------
-    table : DataFrame
-        Every candidate that was fitted, best first.
-    ranks : tuple of int, or int for CP
-        The winner.
-    best : TensorGLMResults
-        Its fit.
-    """
-
-    table: pd.DataFrame
-    ranks: Any
-    best: TensorGLMResults
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each candidate's criterion, best first; returns the matplotlib axes."""
-        return draw_ranks(self.table, "Rank search", ax)
-
-    def _repr_html_(self) -> str:
-        return str(self.table.to_html(index=False))
-
-
-def anova(
-    *results: TensorGLMResults, n_resamples: int = 999, seed: int = 0, n_jobs: int | None = None
-) -> TestTable:
-    """Test each of several nested fits against the one before it, as `compare_lr_test` does.
-
-    Parameters
-    ----------
-    *results : TensorGLMResults
-        Fits to the same rows, from the smallest model to the largest or the reverse.
-
-    Examples
-    --------
-    >>> import tensorglm as tg
-    >>> data = tg.datasets.simulate(n=300, shape=(6, 5), ranks=1).data
-    >>> small = tg.glm("y ~ tucker(img, ranks=1)", data).fit()
-    >>> large = tg.glm("y ~ age + tucker(img, ranks=1)", data).fit()
-    >>> tg.anova(small, large)["method"].iloc[1]
-    'likelihood ratio, F'
-    """
-    if len(results) < 2:
-        raise InputError("anova compares two or more fits. For one, use its wald_test_terms().")
-    for result in results:
-        TensorGLMResults._peer(result)
-    tests: dict[Any, TestResult | str] = {0: ""}
-    for position in range(1, len(results)):
-        small, large = sorted(results[position - 1 : position + 1], key=_breadth)
-        tests[position] = large.compare_lr_test(
-            small, n_resamples=n_resamples, seed=seed, n_jobs=n_jobs
+    def _by_parameter(self, values: Array) -> Any:
+        names = self._analysis.parameters.names
+        return (
+            pd.Series(values, names, copy=True)
+            if values.ndim == 1
+            else pd.DataFrame(values, names, names)
         )
-    table = tabulate(tests)
-    table.insert(0, "model", [result._record.description.formula for result in results])
-    table.insert(1, "df_resid", np.array([result.df_resid for result in results]))
-    table.insert(2, "deviance", [result.deviance for result in results])
-    return table
+
+    def _by_row(self, values: Callable[[Likelihood, Array], Array]) -> pd.Series:
+        sample = self._analysis.sample()
+        iterate = sample.fit.solution.iterate
+        return pd.Series(
+            values(iterate.problem.likelihood, iterate.eta), sample.design.index, copy=True
+        )
+
+    def _derivative(self, params: Any, which: Callable[[Derivatives], Array]) -> Any:
+        return self._by_parameter(hypotheses.derivative(self._analysis, params, which) / self.scale)
+
+    def _predicted(
+        self, data: Any, which: str, given: Mapping[str, Any], with_errors: bool
+    ) -> PredictionResults:
+        if which not in ("mean", "linear"):
+            raise InputError(f"which={which!r} must be 'mean' or 'linear'.")
+        eta, sd = on_new_data.linear_predictor(self._analysis, data, given, with_errors)
+        family = self._record.family if which == "mean" else None
+        return PredictionResults(eta, sd, family, self._record.estimate.df_denom)
 
 
-def _breadth(result: TensorGLMResults) -> tuple[int, int]:
-    """Orders nested models. Tucker contains CP even where they have as many parameters."""
-    structures = result._record.estimate.structures
-    return len(result.params), -sum(structure.kind == "cp" for structure in structures)
+def analysis_of(result: Any) -> Analysis:
+    if not isinstance(result, TensorGLMResults):
+        raise InputError(
+            f"Expected the result of tg.glm(...).fit(), but got {type(result).__name__}."
+        )
+    return result._analysis

@@ -49,7 +49,7 @@ def write_archive(manifest: dict[str, Any], path: Path) -> None:
 
 def read_archive(path: Path) -> dict[str, Any]:
     """The manifest with its arrays in place. Every size is checked before it is allocated."""
-    with _Sips(io.FileIO(path)) as file:
+    with _BoundedReader(io.FileIO(path)) as file:
         _require_size("Its file has", os.fstat(file.fileno()).st_size, MAX_MODEL_BYTES)
         if not b"PK".startswith(file.read(2)):
             raise ModelFileError(
@@ -72,7 +72,7 @@ def read_archive(path: Path) -> dict[str, Any]:
             return dict(_decoded(manifest, archive, members))
 
 
-class _Sips(io.BufferedReader):
+class _BoundedReader(io.BufferedReader):
     """zipfile takes in a whole directory at once, however long the file says that it is."""
 
     def read(self, size: int | None = -1) -> bytes:

@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from tensorglm._saving.layout import Layout
 from tensorglm._types import Array
-
-NUMBER = (int, float)
-NONE = type(None)
 
 
 class Fields:
@@ -36,6 +34,12 @@ class Fields:
         values = self.get(key, list)
         self.require(all(type(v) in kinds for v in values), key, "holds a value of the wrong type")
         return list(values)
+
+    def plain(self, layout: Layout) -> dict[str, Any]:
+        return {
+            key: (self.items if isinstance(kinds, list) else self.get)(key, *kinds)
+            for key, kinds in layout.items()
+        }
 
     def pairs(self, key: str, kind: type) -> dict[str, Any]:
         pairs = self.items(key, list)

@@ -6,7 +6,7 @@ import zlib
 from pathlib import Path
 from tokenize import TokenError
 
-from tensorglm._results.results import TensorGLMResults
+from tensorglm._analysis.record import Record
 from tensorglm._saving.archive import read_archive
 from tensorglm._saving.reading import record_from
 from tensorglm._saving.versions import migrated
@@ -27,38 +27,8 @@ _DAMAGE = (
 )
 
 
-def load(path: str | os.PathLike[str]) -> TensorGLMResults:
-    """Open a model that `TensorGLMResults.save` wrote, in this or any earlier release.
-
-    Nothing in the file is unpickled, and its formula may call only the known transforms.
-
-    Parameters
-    ----------
-    path : str or path
-
-    Returns
-    -------
-    TensorGLMResults
-        It summarises, predicts, plots, runs `replication_test` and can be saved again. What
-        needs the original rows, such as residuals, raises `NoDataError`.
-
-    Raises
-    ------
-    ModelFileError
-        If the file is damaged, too large, in a newer format, or calls an unknown function.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile
-    >>> import tensorglm as tg
-    >>> data = tg.datasets.simulate(n=200, shape=(6, 5), ranks=1).data
-    >>> result = tg.glm("y ~ age + tucker(img, ranks=1)", data).fit()
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     result.save(pathlib.Path(folder, "model.tgm"))
-    ...     loaded = tg.load(pathlib.Path(folder, "model.tgm"))
-    >>> loaded.nobs, loaded.predict(data).shape
-    (200, (200,))
-    """
+def read_model(path: str | os.PathLike[str]) -> Record:
+    """The record in a file of any format, or an error that says what is wrong with the file."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load needs the path of a file, not a {type(path).__name__}.")
     file, start = Path(path).expanduser(), f"Cannot load '{os.fspath(path)}'."
@@ -66,7 +36,7 @@ def load(path: str | os.PathLike[str]) -> TensorGLMResults:
         fault = "is not a file" if os.path.exists(file) else "does not exist"
         raise ModelFileError(f"{start} It {fault}. Give the path of a file that save() wrote.")
     try:
-        return TensorGLMResults(record_from(migrated(read_archive(file))))
+        return record_from(migrated(read_archive(file)))
     except (ModelFileError, LimitError) as error:
         raise type(error)(f"{start} {error}") from None
     except FormulaError as error:

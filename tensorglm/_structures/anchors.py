@@ -3,25 +3,30 @@
 import operator
 from typing import Any
 
-from tensorglm._structures.base import Anchors
 from tensorglm._types import Shape
 from tensorglm.errors import InputError
 
+Anchors = tuple[tuple[int, ...], ...]
+
+
+def are_rows(anchors: Anchors, shape: Shape, ranks: Shape, distinct: bool) -> bool:
+    """Is there one row for each column of each factor? Tucker needs `distinct` rows, CP not."""
+    return len(anchors) == len(shape) and all(
+        len(rows) == rank
+        and all(type(row) is int and 0 <= row < length for row in rows)
+        and (not distinct or len(set(rows)) == rank)
+        for rows, length, rank in zip(anchors, shape, ranks, strict=False)
+    )
+
 
 def given_anchors(anchors: Any, shape: Shape, ranks: Shape, distinct: bool) -> Anchors:
-    """One row for each column of each factor. Tucker needs `distinct` rows and CP does not."""
     if isinstance(anchors, str) and anchors == "first":
         return tuple(tuple(range(rank)) if distinct else (0,) * rank for rank in ranks)
     try:
         chosen = tuple(tuple(map(operator.index, rows)) for rows in anchors)
     except TypeError:
         chosen = ()
-    if len(chosen) != len(shape) or not all(
-        len(rows) == rank
-        and all(0 <= row < length for row in rows)
-        and (len(set(rows)) == rank or not distinct)
-        for rows, length, rank in zip(chosen, shape, ranks, strict=False)
-    ):
+    if not are_rows(chosen, shape, ranks, distinct):
         raise InputError(
             f"anchors={anchors!r} must be 'pivot', 'first', or {len(shape)} lists of "
             f"{'different ' if distinct else ''}rows, of lengths {ranks}, within {shape}."

@@ -10,9 +10,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
+from tensorglm._structures.anchors import Anchors, are_rows
 from tensorglm._types import Array, Shape
-
-Anchors = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +37,47 @@ class Structure(ABC):
     ranks: Shape
 
     kind: ClassVar[str]
+    #: What a penalty acts on unless it says otherwise.
+    default_target: ClassVar[str] = "core"
+    #: Of two nested structures with as many parameters, the one with more of this is the larger.
+    generality: ClassVar[int] = 0
     #: B is linear in the parameters, so that the term is part of an ordinary GLM.
     linear: ClassVar[bool] = False
     #: `truncate` is sure to come close to the nearest member.
     truncates_closely: ClassVar[bool] = False
+
+    # Names and the saved form
+
+    @classmethod
+    def build(
+        cls, ranks: Any, shape: Shape, name: str, on: str | None
+    ) -> tuple["Structure", str | None]:
+        """From a term's ranks, for a penalty `on` some part; with a note if they were reduced."""
+        return cls(shape, ranks), None
+
+    @property
+    def argument(self) -> Any:
+        """The ranks as the term's function takes them."""
+        return self.ranks
+
+    @property
+    def label(self) -> str:
+        """Such as "tucker (2,2,3)", "cp 4" or "full"."""
+        return f"{self.kind} ({','.join(map(str, self.ranks))})"
+
+    @property
+    def in_words(self) -> str:
+        """What a methods section says of the coefficient array."""
+        return f"had {self.kind.capitalize()} ranks ({', '.join(map(str, self.ranks))})"
+
+    def saved(self) -> dict[str, Any]:
+        """The fields that, with the shape, make it again."""
+        return {"kind": self.kind, "ranks": self.ranks}
+
+    def is_valid(self) -> bool:
+        """Do the ranks, which a file gave, suit the shape?"""
+        pairs = zip(self.ranks, self.shape, strict=False)
+        return len(self.ranks) == len(self.shape) and all(1 <= rank <= p for rank, p in pairs)
 
     # Size and layout
 
@@ -53,10 +89,6 @@ class Structure(ABC):
     @property
     def core_shape(self) -> Shape:
         return self.ranks
-
-    @property
-    def label(self) -> str:
-        return f"({','.join(map(str, self.ranks))})"
 
     @cached_property
     def block_shapes(self) -> list[Shape]:
@@ -162,6 +194,10 @@ class Structure(ABC):
     @abstractmethod
     def free(self, anchors: Anchors) -> Array:
         """Which entries of an anchored point are parameters."""
+
+    def accepts(self, anchors: Anchors) -> bool:
+        """Are these, which a file gave, rows of the factors?"""
+        return are_rows(anchors, self.shape, self.ranks, distinct=True)
 
     def loses_rank(self, point: Point, estimate: Point) -> bool:
         """Does this anchored point lie in a smaller structure, on the scale of the estimate?"""
@@ -274,7 +310,7 @@ class Chart(ABC):
         """The chart for a penalty that levels off, in which blocks cannot trade their sizes."""
         return self
 
-    def tilt(self, slopes: Array) -> Array:
+    def balancing_slopes(self, slopes: Array) -> Array:
         """What keeping the blocks balanced adds to a penalty's slopes."""
         return np.zeros_like(slopes)
 
@@ -286,6 +322,14 @@ class Chart(ABC):
     def revived(self, array: Array) -> "Chart":
         """The same B and penalty, with dead components aimed where `array` is largest."""
         return self
+
+
+def reduction_note(name: str, asked: Any, kept: Any, why: str) -> str | None:
+    return (
+        None
+        if kept == asked
+        else f"The ranks of {name!r} were reduced from {asked} to {kept}, {why}."
+    )
 
 
 def slices(sizes: Sequence[int]) -> list[slice]:

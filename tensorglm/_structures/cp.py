@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
+from tensorglm._limits import MAX_PARAMETERS
 from tensorglm._multilinear import leading_vectors, peak_signs, project, unfold, unit_columns
-from tensorglm._structures.anchors import given_anchors, unusable_anchors
-from tensorglm._structures.base import Anchors, Chart, Point, Structure, pack
+from tensorglm._structures.anchors import are_rows, given_anchors, unusable_anchors
+from tensorglm._structures.base import Anchors, Chart, Point, Structure, pack, reduction_note
 from tensorglm._structures.cp_charts import UnitColumnChart, WhitenedChart, congruence
 from tensorglm._structures.entry_chart import EntryChart
 from tensorglm._structures.tucker import Tucker
@@ -29,10 +30,49 @@ def largest_cp_rank(shape: Shape) -> int:
 
 
 @dataclass(frozen=True)
-class CP(Structure):
+class _OneRank(Structure):
+    """What is shown as a CP term."""
+
+    default_target = "all"
+
+    @property
+    def argument(self) -> int:
+        return self.ranks[0]
+
+    @property
+    def label(self) -> str:
+        return f"cp {self.argument}"
+
+    @property
+    def in_words(self) -> str:
+        return f"had CP rank {self.argument}"
+
+
+@dataclass(frozen=True)
+class CP(_OneRank):
     """The core is the vector of weights, and `ranks` repeats the one rank for each mode."""
 
     kind = "cp"
+    generality = -1
+
+    @classmethod
+    def build(
+        cls, ranks: Any, shape: Shape, name: str, on: str | None
+    ) -> tuple[Structure, str | None]:
+        rank = min(ranks, largest_cp_rank(shape))
+        note = reduction_note(name, ranks, rank, f"the most for shape {shape}")
+        if on == "all" or sum(length > 1 for length in shape) > 2:
+            return cls(shape, (rank,) * len(shape)), note
+        # Modes of length 1 aside, this is a matrix, whose CP components are not identified.
+        matrix = CPMatrix if len(shape) == 2 else Tucker
+        return matrix(shape, tuple(min(rank, length) for length in shape)), note
+
+    def is_valid(self) -> bool:
+        repeated = len(self.ranks) == len(self.shape) > 1 and len(set(self.ranks)) == 1
+        return repeated and 1 <= self.rank <= MAX_PARAMETERS
+
+    def accepts(self, anchors: Anchors) -> bool:
+        return are_rows(anchors, self.shape[:-1], self.ranks, distinct=False)
 
     @property
     def rank(self) -> int:
@@ -47,10 +87,6 @@ class CP(Structure):
     @property
     def core_shape(self) -> Shape:
         return (self.rank,)
-
-    @property
-    def label(self) -> str:
-        return str(self.rank)
 
     def dense(self, point: Point) -> Array:
         first, *rest = point.factors
@@ -217,14 +253,13 @@ class CP(Structure):
 
 
 @dataclass(frozen=True)
-class CPMatrix(Tucker):
+class CPMatrix(_OneRank, Tucker):
     """A CP matrix is a Tucker matrix, and is only shown differently."""
 
     kind = "cp matrix"
 
-    @property
-    def label(self) -> str:
-        return str(self.ranks[0])
+    def is_valid(self) -> bool:
+        return super().is_valid() and len(self.shape) == 2 and len(set(self.ranks)) == 1
 
     def core_design(self, arrays: Contractor, point: Point) -> Array:
         return arrays.cp(self.canonical(point, keep_zeros=True).factors)[:, : self.ranks[0]]

@@ -103,6 +103,6 @@ class _BalancedChart(EntryChart):
     def move(self, step: Array) -> Chart:
         return _BalancedChart(self, self.values + step)
 
-    def tilt(self, slopes: Array) -> Array:
+    def balancing_slopes(self, slopes: Array) -> Array:
         directions = self._rescalings * self.values[:, None]
         return -directions @ np.linalg.lstsq(directions, slopes)[0]

@@ -18,14 +18,18 @@ from tensorglm._types import Array, Shape
 class Full(Structure):
     kind = "full"
     linear = True
+    label = "full"
+    in_words = "was not constrained in rank"
 
     @property
     def size(self) -> int:
         return prod(self.shape)
 
-    @property
-    def label(self) -> str:
-        return "full"
+    def is_valid(self) -> bool:
+        return self.ranks == self.shape
+
+    def accepts(self, anchors: Anchors) -> bool:
+        return not anchors
 
     @cached_property
     def block_shapes(self) -> list[Shape]:

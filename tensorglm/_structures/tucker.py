@@ -20,10 +20,11 @@ from tensorglm._multilinear import (
     unit_columns,
 )
 from tensorglm._structures.anchors import given_anchors, unusable_anchors
-from tensorglm._structures.base import Anchors, Chart, Point, Structure, pack
+from tensorglm._structures.base import Anchors, Chart, Point, Structure, pack, reduction_note
 from tensorglm._structures.entry_chart import EntryChart
 from tensorglm._structures.tucker_charts import RotatingChart, TangentChart, hosvd
 from tensorglm._types import Array, Shape
+from tensorglm.errors import InputError
 
 _REFINING_SWEEPS = 3
 
@@ -37,6 +38,27 @@ def feasible_ranks(ranks: Sequence[int]) -> Shape:
 class Tucker(Structure):
     kind = "tucker"
     truncates_closely = True
+
+    @classmethod
+    def build(
+        cls, ranks: Any, shape: Shape, name: str, on: str | None
+    ) -> tuple[Structure, str | None]:
+        asked = tuple(min(ranks, length) for length in shape) if isinstance(ranks, int) else ranks
+        but = f"but each subject's array has shape {shape} (after any basis)."
+        if len(asked) != len(shape):
+            raise InputError(
+                f"Term {name!r} has {len(asked)} ranks, {asked}, {but} Give one rank for each of "
+                f"its {len(shape)} modes."
+            )
+        for mode, (rank, length) in enumerate(zip(asked, shape, strict=True)):
+            if rank > length:
+                raise InputError(
+                    f"Term {name!r} asks for rank {rank} in mode {mode}, {but} A rank cannot "
+                    "exceed its mode's length."
+                )
+        kept = feasible_ranks(asked) if len(shape) > 1 else asked
+        why = "since no mode's rank can exceed the product of the others"
+        return cls(shape, kept), reduction_note(name, asked, kept, why)
 
     @property
     def size(self) -> int:

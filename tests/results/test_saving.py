@@ -15,9 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from saved_models import SAVED, answers, fit_rich, members_of, visitors
 
 import tensorglm as tg
+from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._files import replacing
 from tensorglm._penalties import PENALTIES
-from tensorglm._saving import archive, versions, writing
+from tensorglm._saving import archive, geometry, versions
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorglm.TensorGLMWarning")
 
@@ -39,8 +40,8 @@ def assert_same(one, other):
         for field in dataclasses.fields(one):
             if field.name not in ("family", "recipe", "estimate", "formula"):
                 assert_same(getattr(one, field.name), getattr(other, field.name))
-    elif hasattr(one, "to_state"):
-        assert_same(one.to_state(), other.to_state())
+    elif isinstance(one, Geometry):
+        assert_same(geometry.write(one), geometry.write(other))
     elif isinstance(one, dict):
         assert list(one) == list(other)
         assert_same(list(one.values()), list(other.values()))
@@ -67,7 +68,7 @@ def test_a_loaded_model_predicts_the_same(rich, tmp_path):
     assert_allclose(loaded.predict(data).dropna(), result.fittedvalues, rtol=0, atol=1e-10)
     one = {name: values[7:8] for name, values in data.items()}
     assert_allclose(loaded.predict(one), result.fittedvalues[7], rtol=0, atol=1e-10)
-    assert_same(result._record, loaded._record)
+    assert_same(result._analysis.completed(), loaded._record)
     for name, values in answers(result).items():
         assert_allclose(answers(loaded)[name], values, rtol=1e-10, err_msg=name)
     assert str(loaded.summary(full=True)) == str(result.summary(full=True))
@@ -116,7 +117,7 @@ def test_every_kind_of_fit_comes_back(terms, family, options, tmp_path):
     data = tg.datasets.simulate(n=200, shape=(4, 3, 3), ranks=2, family=family).data
     result = tg.glm(f"y ~ {terms}", data, family=family).fit(n_starts=1, **options)
     loaded = reloaded(result, tmp_path)
-    assert_same(result._record, loaded._record)
+    assert_same(result._analysis.completed(), loaded._record)
     assert_allclose(loaded.predict(data), result.fittedvalues, rtol=1e-10, atol=1e-10)
     assert str(loaded.summary(full=True)) == str(result.summary(full=True))
 
@@ -142,7 +143,15 @@ def test_a_tuned_penalty_still_repeats_the_fit(tmp_path):
     assert penalty == result.tensors["img"].penalty
     again = tg.glm(formula, data).fit()
     assert_allclose(again.tensors["img"].coef, result.tensors["img"].coef, atol=1e-5)
-    assert set(writing.PENALTY_OPTIONS) == set(PENALTIES)
+    # These names are fields of the saved format.
+    options = {name: list(make()._options) for name, make in PENALTIES.items() if make()._options}
+    assert options == {
+        "smooth": ["length", "modes"],
+        "elastic_net": ["l1_ratio"],
+        "power": ["exponent"],
+        "scad": ["a"],
+        "mcp": ["gamma"],
+    }
 
 
 def test_the_file_holds_nothing_for_each_subject_or_cluster(tmp_path):

@@ -1,19 +1,16 @@
-"""What a result knows. A `Record` holds no subject's data and is what is saved."""
+"""What a result knows. A `Record` never changes, holds no subject's data and is what is saved."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from tensorglm._arrays.bases.geometry import Geometry
-from tensorglm._design.design import Design
 from tensorglm._design.recipe import Recipe
-from tensorglm._fitting.selection import Selection
-from tensorglm._fitting.tuning import Path
-from tensorglm._inference.comparison import Fitted
+from tensorglm._fitting.choices import Path, Selection
 from tensorglm._inference.estimate import Estimate
-from tensorglm._inference.outcome import TestResult
+from tensorglm._inference.outcome import Outcome
 from tensorglm._likelihoods import Family
 from tensorglm._penalties import Penalty
-from tensorglm._runtime import Settings
 from tensorglm._structures import Anchors
 
 
@@ -66,7 +63,7 @@ class TermRecord:
     geometry: Geometry
     anchors: Anchors
     df: float
-    penalty: Penalty | None
+    penalty: Penalty
     #: None for a penalised term, to which the rule does not apply.
     supported: bool | None
     path: Path | None
@@ -81,15 +78,5 @@ class Record:
     recipe: Recipe
     estimate: Estimate
     terms: list[TermRecord]
-    #: Each term's default test once it has been run, or the reason why it has none.
-    tests: dict[str, TestResult | str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Study:
-    """The rows behind a result, which a loaded one lacks."""
-
-    model: Any
-    design: Design
-    fitted: Fitted
-    settings: Settings
+    #: In a stored record, each term's default test, or the reason why it has none.
+    tests: Mapping[str, Outcome | str] = field(default_factory=dict)

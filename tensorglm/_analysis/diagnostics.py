@@ -4,14 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tensorglm._fitting.procedure import Fit
 from tensorglm._fitting.search import times_best
 from tensorglm._fitting.solver import Solution
-from tensorglm._inference.assumptions import EXACT
-from tensorglm._inference.comparison import Fitted
+from tensorglm._inference.assumptions import EXACT, few_clusters
 from tensorglm._inference.estimate import Estimate
+from tensorglm._inference.fit import Fit
 from tensorglm._inference.likelihood_ratio import overdispersion
-from tensorglm._likelihoods.base import Normal
 from tensorglm.errors import (
     ConvergenceWarning,
     IdentifiabilityWarning,
@@ -29,36 +27,33 @@ _ENOUGH_SUBJECTS = 5
 _ENOUGH_FOR_BINARY = 15
 
 
-def warnings_about(
-    fit: Fit, fitted: Fitted, estimate: Estimate, exog_names: Sequence[str]
-) -> list[Finding]:
+def warnings_about(fit: Fit, estimate: Estimate, exog_names: Sequence[str]) -> list[Finding]:
     solution = fit.solution
-    doubts = fitted.assumptions.few_clusters()
+    doubts = few_clusters(fit.assumptions.n_clusters)
     if not estimate.withheld:
-        doubts += [*fitted.rank_doubts(), *_small_sample(fitted)]
-    if fitted.assumptions.estimates_scale(solution.problem.likelihood.family) and solution.exact:
+        doubts += [*fit.rank_doubts(), *_small_sample(fit)]
+    if fit.assumptions.estimates_scale(solution.problem.likelihood.family) and solution.exact:
         doubts.append(f"Standard errors and p-values mean nothing here: {EXACT}")
-    if not (fitted.quasi or fitted.assumptions.robust):
+    if not (fit.quasi or fit.assumptions.robust):
         doubts += overdispersion(solution)
     return [
         *_convergence(solution),
         *((text, IdentifiabilityWarning) for text in _unidentified(solution, estimate, exog_names)),
         *((text, InferenceWarning) for text in doubts),
-        *((text, TuningWarning) for text in _path_ends(fit)),
+        *((text, TuningWarning) for text in _path_ends(solution)),
     ]
 
 
-def notes_about(fit: Fit, estimate: Estimate) -> Iterator[str]:
+def notes_about(solution: Solution, estimate: Estimate) -> Iterator[str]:
     """Facts that bear on reading the fit and are no fault in it."""
-    solution = fit.solution
     terms = solution.problem.terms
-    for index, selection in fit.selections.items():
+    for index, selection in solution.selections.items():
         yield (
             f"The ranks of {terms[index].name!r} were chosen from the data by "
             f"{selection.criterion.upper()}. Intervals do not account for that choice; the "
             "term's test does not depend on it."
         )
-    for index, path in fit.paths.items():
+    for index, path in solution.paths.items():
         x, y, _ = path.divisors
         units = "X and y over those divisors" if path.standardised else "the data's own units"
         yield (
@@ -66,8 +61,8 @@ def notes_about(fit: Fit, estimate: Estimate) -> Iterator[str]:
             f"{path.criterion.upper()} (divisors: X {x:.4g}, y {y:.4g}; alpha refers to {units}). "
             "Intervals do not account for that choice; the term's test does not depend on it."
         )
-    for term, point in zip(terms, solution.state.points, strict=True):
-        if term.penalty is not None and not term.structure.dense(point).any():
+    for term, point in zip(terms, solution.iterate.points, strict=True):
+        if term.penalty and not term.structure.dense(point).any():
             yield f"The penalty removed {term.name!r}: its B is 0, and has no standard errors."
     if estimate.withheld:
         yield f"There are no standard errors or Wald p-values, because {estimate.withheld}."
@@ -77,7 +72,11 @@ def notes_about(fit: Fit, estimate: Estimate) -> Iterator[str]:
             "effective ones. Their intervals hold only roughly, and on average over the voxels; "
             "with cov_type='nonrobust' they are Bayesian."
         )
-    if 1 < (times := times_best(solution.optima or (0.0,), solution.state)) < len(solution.optima):
+    if (
+        1
+        < (times := times_best(solution.optima or (0.0,), solution.iterate))
+        < len(solution.optima)
+    ):
         yield f"Starts disagree: {times} of {len(solution.optima)} reached the optimum shown."
 
 
@@ -102,7 +101,7 @@ def _convergence(solution: Solution) -> Iterator[Finding]:
             "ridge(), or use tucker().",
             ConvergenceWarning,
         )
-    if len(solution.optima) > 1 and times_best(solution.optima, solution.state) == 1:
+    if len(solution.optima) > 1 and times_best(solution.optima, solution.iterate) == 1:
         yield (
             f"Starts disagree: only one of {len(solution.optima)} reached the optimum shown, so a "
             "better one may exist. Raise n_starts, or lower the ranks.",
@@ -131,8 +130,8 @@ def _unidentified(solution: Solution, estimate: Estimate, names: Sequence[str]) 
                 "and its transpose is identified. Interpret that sum, and give contrast() "
                 "symmetric weights; single entries off the diagonal are arbitrary."
             )
-    if solution.information.unidentified and estimate.spread is not None:
-        determined = ~estimate.spread.estimable[: len(names)] & ~collinear
+    if solution.information.unidentified and estimate.covariance is not None:
+        determined = ~estimate.covariance.estimable[: len(names)] & ~collinear
         if determined.any():
             yield (
                 f"The arrays determine the covariates {_listed(names, determined)}, so their "
@@ -140,13 +139,13 @@ def _unidentified(solution: Solution, estimate: Estimate, names: Sequence[str]) 
             )
 
 
-def _small_sample(fitted: Fitted) -> Iterator[str]:
-    problem = fitted.solution.problem
-    likelihood, df = problem.likelihood, fitted.solution.information.df
+def _small_sample(fit: Fit) -> Iterator[str]:
+    problem = fit.solution.problem
+    likelihood, df = problem.likelihood, fit.solution.information.df
     if not problem.terms or problem.penalised:
         return
     ratio, enough, counted = likelihood.n / max(df, 1), _ENOUGH_SUBJECTS, "subjects"
-    if problem.linear and isinstance(likelihood.family, Normal) and not fitted.assumptions.robust:
+    if problem.linear and likelihood.family.least_squares and not fit.assumptions.robust:
         return  # least squares is exact
     if likelihood.is_binary:
         events = float(likelihood.freq_weights @ likelihood.y)
@@ -161,9 +160,9 @@ def _small_sample(fitted: Fitted) -> Iterator[str]:
         )
 
 
-def _path_ends(fit: Fit) -> Iterator[str]:
-    for index, path in fit.paths.items():
-        start = f"The best penalty for {fit.solution.problem.terms[index].name!r} is at the"
+def _path_ends(solution: Solution) -> Iterator[str]:
+    for index, path in solution.paths.items():
+        start = f"The best penalty for {solution.problem.terms[index].name!r} is at the"
         if path.best == 0:
             yield f"{start} strong end of the path: the data favour leaving the term out."
         elif path.best == len(path.alphas) - 1:

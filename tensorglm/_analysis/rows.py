@@ -16,8 +16,8 @@ def likelihood_of(design: Design, family: Family) -> Likelihood:
     if not len(design.rows):
         raise InputError(f"No complete rows are left; dropped: {design.dropped}.")
     trials = np.ones(len(design.rows)) if design.trials is None else design.trials
-    likelihood = Likelihood(
-        family, design.endog, design.offset, design.freq_weights, design.var_weights, trials
+    likelihood = family.likelihood(
+        design.endog, design.offset, design.freq_weights, design.var_weights, trials
     )
     likelihood.check_range(design.endog_name, design.index)
     return likelihood

@@ -1,0 +1,128 @@
+"""One fitted tensor term: its maps, their tests, and contrasts."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from statsmodels.stats.multitest import multipletests, multitest_alias
+
+from tensorglm._analysis.analysis import Analysis
+from tensorglm._analysis.hypotheses import wants_bootstrap
+from tensorglm._inference import wald
+from tensorglm._inference.bootstrap import bootstrap_values
+from tensorglm._inference.fit import rank_doubt
+from tensorglm._inference.outcome import Outcome, interval, two_sided
+from tensorglm._inference.resampling import require_resampling
+from tensorglm._inference.voxels import Voxels
+from tensorglm._structures import Point
+from tensorglm._types import Array
+from tensorglm.errors import InferenceWarning, InputError, InvalidTestError, _warn
+
+
+class TermAnalysis:
+    """Maps lie on the original grid. Those that are kept must not be changed by a caller."""
+
+    def __init__(self, analysis: Analysis, index: int) -> None:
+        self.analysis, self.index = analysis, index
+        self.record, self.estimate = analysis.record.terms[index], analysis.record.estimate
+        self.name, self.geometry = self.record.name, self.record.geometry
+        self.structure, self.point = self.estimate.structures[index], self.estimate.points[index]
+
+    @cached_property
+    def coef(self) -> Array:
+        return self.geometry.expand(self.estimate.dense(self.index)[None])[0]
+
+    @cached_property
+    def bse(self) -> Array:
+        if self.estimate.withheld:
+            return np.full(self.geometry.shape, np.nan)
+        with self.analysis.running():
+            return self.voxels.standard_errors()
+
+    @property
+    def tvalues(self) -> Array:
+        return self.coef / np.where(self.bse > 0, self.bse, np.nan)
+
+    @property
+    def pvalues(self) -> Array:
+        self._warn_of_doubts()
+        return two_sided(self.tvalues, self.estimate.df_denom)
+
+    @cached_property
+    def canonical(self) -> Point:
+        penalty = self.record.penalty
+        return self.structure.canonical(self.point, bool(penalty.alpha) and not penalty._quadratic)
+
+    @cached_property
+    def voxels(self) -> Voxels:
+        covariance = self.estimate.term_covariance(self.index)
+        if covariance is None:
+            raise InvalidTestError(f"There are no Wald tests, because {self.estimate.withheld}.")
+        return Voxels(self.structure, self.point, self.geometry, covariance)
+
+    def intervals(
+        self, alpha: float, method: str, n_resamples: int, seed: int, n_jobs: int | None
+    ) -> tuple[Array, Array]:
+        if not wants_bootstrap(self.analysis, method, alpha, n_resamples, seed):
+            return interval(self.coef, self.bse, self.estimate.df_denom, alpha)
+        fit, index = self.analysis.sample("The bootstrap").fit, self.index
+        with self.analysis.running(n_jobs):
+            values = bootstrap_values(fit, lambda e: e.dense(index), n_resamples, seed)
+            bounds = np.quantile(self.geometry.expand(values), [alpha / 2, 1 - alpha / 2], 0)
+        lower, upper = np.where(np.isnan(self.bse), np.nan, bounds)
+        return lower, upper
+
+    def adjusted_pvalues(self, method: str, n_resamples: int = 999, seed: int = 0) -> Array:
+        require_resampling(n_resamples, seed)
+        if method != "max-z" and str(method).lower() not in multitest_alias:
+            raise InputError(
+                f"method={method!r} must be 'max-z' or a method of statsmodels' multipletests, "
+                "such as 'holm' or 'fdr_bh'."
+            )
+        voxels, adjusted = self.voxels, self.pvalues
+        tested = ~np.isnan(adjusted)
+        if method == "max-z":
+            with self.analysis.running():
+                null = voxels.largest_z(self.bse, self.estimate.df_denom, n_resamples, seed)
+            below = np.searchsorted(np.sort(null), np.abs(self.tvalues[tested]))
+            resampled = (n_resamples - below + 1) / (n_resamples + 1)
+            adjusted[tested] = np.maximum(resampled, adjusted[tested])
+        elif tested.any():
+            adjusted[tested] = multipletests(adjusted[tested], method=method)[1]
+        return adjusted
+
+    def contrast(self, weights: Any) -> Outcome:
+        weights = np.asarray(weights)
+        if weights.shape != self.geometry.shape or weights.dtype.kind not in "biuf":
+            raise InputError(
+                f"The weights are {weights.dtype} of shape {weights.shape}; they must be numbers "
+                f"with the shape of {self.name!r}, {self.geometry.shape}."
+            )
+        weights, geometry = weights.astype(float), self.geometry
+        if not np.isfinite(weights).all() or not weights[~geometry.constant].any():
+            raise InputError(
+                "The weights must be finite, and not zero at every voxel that varies between "
+                "subjects: elsewhere B is not estimable."
+            )
+        with self.analysis.running():
+            covariance = self.voxels.contrast(weights)
+        effect = np.array([np.vdot(weights, self.coef)])
+        test = wald.t_test(effect, np.zeros(1), covariance, self.estimate.df_denom)
+        return replace(test, warnings=self.analysis.wald_doubts())
+
+    def _warn_of_doubts(self) -> None:
+        if self.estimate.withheld or (self.structure.linear and not self.record.penalty.alpha):
+            return
+        test = self.analysis.default_test(self.name)
+        if isinstance(test, str) or test.pvalue > 0.05:
+            _warn(voxel_doubt(self.name), InferenceWarning)
+        elif self.record.supported is False:
+            _warn(rank_doubt(self.name), InferenceWarning)
+
+
+def voxel_doubt(name: str) -> str:
+    return (
+        f"The test of {name!r} as a whole does not show an effect. Without a signal, a low-rank "
+        "fit's voxel p-values are too small, so do not interpret its maps."
+    )

@@ -1,0 +1,46 @@
+"""A finished fit: what every test starts from."""
+
+from dataclasses import dataclass
+
+from tensorglm._fitting.solver import Options, Solution
+from tensorglm._fitting.support import unsupported
+from tensorglm._inference.assumptions import Assumptions
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solution, with how it was found and what is assumed about its errors."""
+
+    solution: Solution
+    options: Options
+    assumptions: Assumptions
+
+    @property
+    def quasi(self) -> bool:
+        return self.assumptions.is_quasi(self.solution.problem.likelihood.family)
+
+    @property
+    def maximises_likelihood(self) -> bool:
+        """Is it the maximum of a likelihood, or a quasi-likelihood, whose variance is trusted?"""
+        return not (self.assumptions.robust or self.solution.problem.penalised)
+
+    @property
+    def without_likelihood(self) -> str | None:
+        """What keeps this fit from having a likelihood ratio, if anything."""
+        if self.solution.problem.penalised:
+            return "a penalty"
+        if self.assumptions.robust:
+            return f"cov_type={self.assumptions.cov_type!r}"
+        return "a quasi-likelihood scale" if self.quasi else None
+
+    def rank_doubts(self) -> list[str]:
+        terms = self.solution.problem.terms
+        return [rank_doubt(terms[index].name) for index in unsupported(self.solution)]
+
+
+def rank_doubt(name: str) -> str:
+    return (
+        f"The data do not support the ranks of {name!r}: its weakest component could be noise. "
+        "The scale, the standard errors and the Wald p-values of covariates and voxels may be too "
+        "small. Lower the ranks, add a penalty, or test covariates with compare_lr_test."
+    )

@@ -1,0 +1,50 @@
+"""A family's saved form: its name and its numbers, never its code."""
+
+from typing import Any
+
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from tensorglm._likelihoods import FAMILY_NAMES, Family, resolve_family
+from tensorglm.errors import InputError
+
+# What a saved model may name, with the attributes that are also the constructor's arguments.
+_SAVED_FAMILIES: dict[str, tuple[str, ...]] = {kind.__name__: () for kind in FAMILY_NAMES.values()}
+_SAVED_FAMILIES |= {"NegativeBinomial": ("alpha",), "Tweedie": ("var_power", "eql")}
+_PLAIN_LINKS = (
+    "Cauchy CLogLog Identity InversePower InverseSquared Log LogC Logit LogLog Probit Sqrt"
+)
+_SAVED_LINKS: dict[str, tuple[str, ...]] = dict.fromkeys(_PLAIN_LINKS.split(), ())
+_SAVED_LINKS |= {"Power": ("power",), "NegativeBinomial": ("alpha",)}
+
+
+def write(family: Family) -> dict[str, Any]:
+    return {
+        "family": _describe(family.source, families, _SAVED_FAMILIES),
+        "link": _describe(family.source.link, links, _SAVED_LINKS),
+        "estimates_dispersion": family.estimates_dispersion,
+    }
+
+
+def read(state: dict[str, Any]) -> Family:
+    link = _build(state["link"], links, _SAVED_LINKS)
+    family = resolve_family(
+        _build(state["family"], families, _SAVED_FAMILIES, link=link, check_link=False)
+    )
+    family.estimates_dispersion = bool(state["estimates_dispersion"])
+    return family
+
+
+def _describe(value: Any, module: Any, known: dict[str, tuple[str, ...]]) -> dict[str, Any]:
+    name = type(value).__name__
+    if name not in known or type(value) is not getattr(module, name):
+        raise InputError(
+            f"A model with the custom family or link {name} cannot be saved, because a saved "
+            f"model holds no code. These can: {', '.join(known)}."
+        )
+    return {"name": name} | {key: float(getattr(value, key)) for key in known[name]}
+
+
+def _build(state: dict[str, Any], module: Any, known: dict[str, Any], **extra: Any) -> Any:
+    arguments = {key: float(state[key]) for key in known[state["name"]]}
+    return getattr(module, state["name"])(**arguments, **extra)
