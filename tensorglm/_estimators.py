@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorglm._design.terms import cp, tucker
+from tensorglm._design.terms import TERM_FUNCTIONS
 from tensorglm._model import TensorGLM, glm
 from tensorglm._penalties import PENALTIES, Penalty
 from tensorglm._types import Array, Shape
@@ -64,11 +64,10 @@ class Layout:
 def model_from_arrays(
     layout: Layout, X: Array, y: Array, options: Mapping[str, Any], arguments: Mapping[str, Any]
 ) -> TensorGLM:
-    functions = {each.__name__: each for each in (tucker, cp)}
-    if options["structure"] not in functions:
+    if options["structure"] not in TERM_FUNCTIONS:
         raise InputError(f"structure={options['structure']!r} must be 'tucker' or 'cp'.")
     _require_length(len(X), y)
-    data, make = layout.split(X), functions[options["structure"]]
+    data, make = layout.split(X), TERM_FUNCTIONS[options["structure"]]
     term = make(
         data["X"],
         options["ranks"],

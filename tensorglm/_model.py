@@ -15,7 +15,7 @@ from tensorglm._analysis.rows import cluster_argument, with_groups
 from tensorglm._assembly import Assembly
 from tensorglm._design.building import design_from_arrays, design_from_formula
 from tensorglm._design.design import Design
-from tensorglm._design.terms import TensorTerm, cp, tucker
+from tensorglm._design.terms import TERM_FUNCTIONS, TensorTerm
 from tensorglm._fitting.procedure import Procedure, require_criterion
 from tensorglm._fitting.solver import Options, Solution
 from tensorglm._inference.assumptions import Assumptions
@@ -261,7 +261,7 @@ class TensorGLM:
         run, index = self._run(Options(**searched), **fit_options), names.index(term or names[0])
         layout, structures = run.assembly.layouts[index], None
         if candidates is not None:
-            make = {each.__name__: each for each in (tucker, cp)}[layout.spec.kind]
+            make = TERM_FUNCTIONS[layout.spec.kind]
             checked = (
                 make(None, ranks).ranks for ranks in (candidates if np.iterable(candidates) else ())
             )

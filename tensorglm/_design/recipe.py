@@ -176,19 +176,6 @@ class Recipe:
             _rebuild=rebuild,
         )
 
-    def to_state(self) -> dict[str, Any]:
-        """The recipe as JSON values and arrays. Refuses what `from_state` would refuse."""
-        from tensorglm._saving import recipe as state
-
-        return state.write(self)
-
-    @classmethod
-    def from_state(cls, saved: Mapping[str, Any]) -> "Recipe":
-        """Rebuild a recipe from a state that is not trusted. Nothing in it is run."""
-        from tensorglm._saving import recipe as state
-
-        return state.read(saved)
-
 
 def _require(table: Data, name: str) -> Any:
     if name not in table:

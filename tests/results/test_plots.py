@@ -49,7 +49,9 @@ def test_a_threshold_keeps_the_adjusted_discoveries():
 def test_factor_errors_match_the_spread_over_studies(term):
     waves = [np.cos(np.pi * np.outer(np.arange(p) + 0.5, [1, 2]) / p) for p in (6, 5, 4)]
     coef = np.einsum("r,ir,jr,kr->ijk", [1.0, 0.5], *waves)
-    runs = [profiles(fit(term, coef=coef, seed=seed).tensors["img"]) for seed in range(30)]
+    runs = [
+        profiles(fit(term, coef=coef, seed=seed).tensors["img"]._analysis) for seed in range(30)
+    ]
     values, errors = (np.array([run[part][0] for run in runs]) for part in (0, 1))
     values *= np.sign((values * values[0]).sum(axis=1, keepdims=True))
     assert values.shape == (30, 6, 2)
