@@ -1,6 +1,6 @@
 """Generalised linear models on images: Tucker and CP tensor regression with calibrated tests."""
 
-from tensorglm import datasets
+from tensorglm import datasets, errors
 from tensorglm._arrays.bases.basis import Basis, dct, fourier, mirror, pca, wavelet
 from tensorglm._arrays.downsize import Downsized, downsize
 from tensorglm._design.terms import TensorTerm, cp, tucker
@@ -23,51 +23,20 @@ from tensorglm._results.term import TermResults
 from tensorglm._results.tests import TestResult, TestTable
 from tensorglm._tables.reading import image_paths, read_table
 from tensorglm._version import __version__
-from tensorglm.errors import (
-    ConvergenceWarning,
-    DataWarning,
-    FormulaError,
-    IdentifiabilityWarning,
-    InferenceWarning,
-    InputError,
-    InvalidTestError,
-    LimitError,
-    ModelFileError,
-    NoDataError,
-    RankWarning,
-    SeparationWarning,
-    TensorGLMError,
-    TensorGLMWarning,
-    TuningWarning,
-)
+from tensorglm.errors import *  # noqa: F403
 
 __all__ = [
     "Basis",
-    "ConvergenceWarning",
-    "DataWarning",
     "Downsized",
-    "FormulaError",
-    "IdentifiabilityWarning",
-    "InferenceWarning",
-    "InputError",
-    "InvalidTestError",
-    "LimitError",
-    "ModelFileError",
-    "NoDataError",
     "Penalty",
     "PredictionResults",
     "RankSelection",
-    "RankWarning",
-    "SeparationWarning",
     "TensorGLM",
-    "TensorGLMError",
     "TensorGLMResults",
-    "TensorGLMWarning",
     "TensorTerm",
     "TermResults",
     "TestResult",
     "TestTable",
-    "TuningWarning",
     "__version__",
     "anova",
     "cp",
@@ -91,6 +60,7 @@ __all__ = [
     "tucker",
     "wavelet",
 ]
+__all__ += errors.__all__
 
 
 def __getattr__(name: str) -> object:

@@ -14,8 +14,7 @@ from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._arrays.prepare import Prepared, prepare, working_shape
 from tensorglm._design.design import Design, DesignTerm
 from tensorglm._design.terms import TensorTerm
-from tensorglm._fitting.problem import Covariates, Problem, Term
-from tensorglm._fitting.starts import Known
+from tensorglm._fitting import Covariates, Known, Problem, Term
 from tensorglm._likelihoods import Family
 from tensorglm._limits import MAX_PARAMETERS, require_memory
 from tensorglm._multilinear import expand

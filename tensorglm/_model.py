@@ -4,6 +4,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ from tensorglm._analysis.rows import cluster_argument, with_groups
 from tensorglm._assembly import Assembly
 from tensorglm._design.building import design_from_arrays, design_from_formula
 from tensorglm._design.design import Design
+from tensorglm._design.rows import OFFSETS, WEIGHTS
 from tensorglm._design.terms import TERM_FUNCTIONS, TensorTerm
-from tensorglm._fitting.procedure import Procedure, require_criterion
-from tensorglm._fitting.solver import Options, Solution
+from tensorglm._fitting import Options, Procedure, Solution, require_criterion
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.fit import Fit
 from tensorglm._likelihoods import Family, resolve_family
@@ -64,17 +65,11 @@ class TensorGLM:
         missing: str = "drop",
     ) -> None:
         family = resolve_family(family)
+        given = dict(
+            zip(OFFSETS + WEIGHTS, (offset, exposure, freq_weights, var_weights), strict=True)
+        )
         design = design_from_arrays(
-            endog,
-            exog,
-            tensors,
-            binomial=family.proportion,
-            event=event,
-            offset=offset,
-            exposure=exposure,
-            freq_weights=freq_weights,
-            var_weights=var_weights,
-            missing=missing,
+            endog, exog, tensors, binomial=family.proportion, event=event, missing=missing, **given
         )
         self._start(design, family)
 
@@ -130,13 +125,12 @@ class TensorGLM:
             binomial=family.proportion,
             context=ChainMap(dict(caller.f_locals), caller.f_globals),
             event=event,
-            offset=offset,
-            exposure=exposure,
-            freq_weights=freq_weights,
-            var_weights=var_weights,
             subset=subset,
             missing=missing,
             trusted=trusted,
+            **dict(
+                zip(OFFSETS + WEIGHTS, (offset, exposure, freq_weights, var_weights), strict=True)
+            ),
         )
         model = cls.__new__(cls)
         model._start(design, family)
@@ -216,13 +210,13 @@ class TensorGLM:
             Threads for the passes over X, by default every core. If given, bootstrap refits
             also use this many processes.
         """
-        options = Options(method, n_starts, tol, maxiter, seed)
-        run = self._run(options, scale, cov_type, cov_kwds, tune, groups, anchors, progress, n_jobs)
+        given = dict(locals())
+        run = self._run({name: given[name] for name in _FIT_DEFAULTS})
         with running(run.settings):
-            given = run.assembly.starting_values(
+            known = run.assembly.starting_values(
                 start._record if isinstance(start, TensorGLMResults) else start
             )
-            return run.result(run.procedure.fit(run.assembly.problem, given))
+            return run.result(run.procedure.fit(run.assembly.problem, known))
 
     def select_ranks(
         self,
@@ -255,10 +249,7 @@ class TensorGLM:
         names = [layout.term.name for layout in self._assembly.layouts]
         if term not in names and (term is not None or len(names) != 1):
             raise InputError(f"term={term!r} must name one of the tensor terms, {names}.")
-        if unknown := set(fit_options) - (set(self.fit.__kwdefaults__ or ()) - {"start"}):
-            raise InputError(f"select_ranks takes fit's options but start, not {sorted(unknown)}.")
-        searched = {k: fit_options.pop(k) for k in Options.__annotations__ if k in fit_options}
-        run, index = self._run(Options(**searched), **fit_options), names.index(term or names[0])
+        run, index = self._run(fit_options, "select_ranks"), names.index(term or names[0])
         layout, structures = run.assembly.layouts[index], None
         if candidates is not None:
             make = TERM_FUNCTIONS[layout.spec.kind]
@@ -277,33 +268,26 @@ class TensorGLM:
         selection = solution.selections[index]
         return RankSelection(selection.table(), selection.trials[0].structure.argument, best)
 
-    def _run(
-        self,
-        options: Options,
-        scale: Any = None,
-        cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
-        tune: Any = None,
-        groups: Any = None,
-        anchors: Any = "pivot",
-        progress: bool | str = "auto",
-        n_jobs: int | None = None,
-    ) -> "_Run":
+    def _run(self, fit_options: Mapping[str, Any], caller: str = "fit") -> "_Run":
         """Check every argument before any array is read."""
-        settings, assembly = Settings(n_jobs, progress), self._assembly
-        design, clusters = with_groups(assembly.design, cluster_argument(cov_kwds), "cluster")
+        if unknown := set(fit_options) - set(_FIT_DEFAULTS):
+            raise InputError(f"{caller} takes fit's options but start, not {sorted(unknown)}.")
+        asked = SimpleNamespace(**{**_FIT_DEFAULTS, **fit_options})
+        options = Options(asked.method, asked.n_starts, asked.tol, asked.maxiter, asked.seed)
+        settings, assembly = Settings(asked.n_jobs, asked.progress), self._assembly
+        design, clusters = with_groups(assembly.design, cluster_argument(asked.cov_kwds), "cluster")
         if design is not assembly.design:
             assembly = Assembly(design, self._family)
         folds: Array | None = clusters
-        if groups is not None:
-            complete, folds = with_groups(design, groups, "group")
+        if asked.groups is not None:
+            complete, folds = with_groups(design, asked.groups, "group")
             if complete is not design:
                 raise InputError("groups has missing values. Leave those rows out with `subset`.")
-        assumptions = Assumptions.checked(scale, cov_type, clusters)
-        tune = list(tune) if isinstance(tune, Iterator) else tune
+        assumptions = Assumptions.checked(asked.scale, asked.cov_type, clusters)
+        tune = list(asked.tune) if isinstance(asked.tune, Iterator) else asked.tune
         procedure = Procedure(options, tune, folds, assumptions.is_quasi(self._family))
-        assembly.check_anchors(anchors)
-        return _Run(self, assembly, procedure, assumptions, anchors, settings)
+        assembly.check_anchors(asked.anchors)
+        return _Run(self, assembly, procedure, assumptions, asked.anchors, settings)
 
 
 @dataclass(frozen=True)
@@ -323,3 +307,4 @@ class _Run:
 
 
 glm = TensorGLM.from_formula
+_FIT_DEFAULTS = {k: v for k, v in (TensorGLM.fit.__kwdefaults__ or {}).items() if k != "start"}

@@ -55,7 +55,7 @@ def test_results_and_reports_cannot_run_a_fit():
 def test_few_files_ask_whether_a_term_has_a_penalty():
     asks = re.compile(
         r"\.penalty (is|or|and|if|else|for)\b|\b(if|not|or|and) [\w.\[\]]*\.penalty\b(?!\.)"
-        r"|problem\.penalised"
+        r"|problem\.penalised|term\.unpenalised_size"
     )
     assert 0 < len([m for m, text in SOURCES.items() if asks.search(text)]) <= 10
 

@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tensorglm._fitting.search import times_best
-from tensorglm._fitting.solver import Solution
+from tensorglm._fitting import Solution, times_best
 from tensorglm._inference.assumptions import EXACT, few_clusters
 from tensorglm._inference.estimate import Estimate
 from tensorglm._inference.fit import Fit

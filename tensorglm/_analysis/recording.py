@@ -9,10 +9,7 @@ from tensorglm._analysis.diagnostics import notes_about, warnings_about
 from tensorglm._analysis.record import Description, Record, Statistics, TermRecord
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._design.design import Design
-from tensorglm._fitting.problem import Covariates, Problem
-from tensorglm._fitting.search import best_fit
-from tensorglm._fitting.solver import Options
-from tensorglm._fitting.support import unsupported
+from tensorglm._fitting import Covariates, Options, Problem, best_fit, unsupported
 from tensorglm._inference.estimate import estimate_from
 from tensorglm._inference.fit import Fit
 from tensorglm._penalties import Penalty

@@ -36,7 +36,7 @@ class TensorTerm:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        if self.penalty is not None and not isinstance(self.penalty, Penalty):
+        if not isinstance(self.penalty, Penalty | None):
             shown = getattr(self.penalty, "__name__", None) or repr(self.penalty)
             raise InputError(
                 f"penalty={shown} is not a penalty. Call one, as in penalty=ridge(1.0), or "

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tensorglm._fitting.iterate import Iterate
-from tensorglm._fitting.linalg import cholesky, solve
-from tensorglm._fitting.systems import SubjectSystem, is_wide
+from tensorglm._fitting.systems import SubjectSystem, cholesky, is_wide, solve
 from tensorglm._types import Array
 
 # Relative to `Iterate.units`. It keeps singular systems solvable and does not move the optimum.

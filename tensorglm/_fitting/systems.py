@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from tensorglm._fitting.linalg import cholesky
 from tensorglm._likelihoods import Weight
 from tensorglm._multilinear import gram
 from tensorglm._types import Array
@@ -141,3 +140,15 @@ class SubjectSystem(System):
         result = np.empty(len(self._ridged))
         result[~self._ridged], result[self._ridged] = free, ridged
         return result
+
+
+def cholesky(matrix: Array, diagonal: Array | float = 0.0) -> Array | None:
+    """The lower factor of matrix + diag(diagonal), or None if that is not positive definite."""
+    work = matrix.copy()
+    work.flat[:: len(work) + 1] += diagonal
+    factor, failed = lapack.dpotrf(work.T, lower=1, overwrite_a=1)
+    return None if failed else factor
+
+
+def solve(factor: Array, right: Array) -> Array:
+    return lapack.dpotrs(factor, right, lower=1)[0] if right.size else right

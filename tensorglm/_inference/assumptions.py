@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._fitting.solver import Solution
+from tensorglm._fitting import Solution
 from tensorglm._likelihoods import Family
 from tensorglm._multilinear import gram
 from tensorglm._types import Array

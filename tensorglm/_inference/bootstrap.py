@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tensorglm._fitting.search import resume
-from tensorglm._fitting.starts import known_values
+from tensorglm._fitting import known_values, resume
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.estimate import Estimate, estimate_from
 from tensorglm._inference.fit import Fit

@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from tensorglm._fitting.problem import Problem
-from tensorglm._fitting.search import best_fit
-from tensorglm._fitting.support import unsupported
+from tensorglm._fitting import best_fit, unsupported
 from tensorglm._inference.assumptions import few_clusters
 from tensorglm._inference.estimate import estimate_from
 from tensorglm._inference.fit import Fit
 from tensorglm._inference.likelihood_ratio import Ratio, overdispersion
-from tensorglm._inference.nesting import Nesting, find_nesting, not_nested
+from tensorglm._inference.nesting import Nesting, find_nesting
 from tensorglm._inference.outcome import Outcome, chi2_or_f
 from tensorglm._inference.score import score_test
 from tensorglm._inference.wald import joint_test
@@ -21,7 +19,7 @@ from tensorglm.errors import InvalidTestError
 def compare(full: Fit, restricted: Fit, n_resamples: int, seed: int) -> Outcome:
     terms = full.solution.problem.terms
     nesting = find_nesting(full.solution.problem, restricted.solution.problem)
-    _require_same_penalties(full.solution.problem, restricted.solution.problem, nesting)
+    full.require_penalties_of(restricted, nesting)
     if (restricted.assumptions.robust and not full.assumptions.robust) or (
         restricted.quasi and not full.quasi
     ):
@@ -53,12 +51,6 @@ def compare(full: Fit, restricted: Fit, n_resamples: int, seed: int) -> Outcome:
             "but not in both or in any other way. Compare them in steps."
         )
     return _covariate_wald(full, restricted)
-
-
-def _require_same_penalties(full: Problem, restricted: Problem, nesting: Nesting) -> None:
-    for term, link in zip(full.terms, nesting.links, strict=True):
-        if link and (smaller := restricted.terms[link[0]]).penalty and not term.penalty:
-            raise not_nested(f"{smaller.name!r} is penalised in the restricted model alone")
 
 
 def bootstrap_term(full: Fit, index: int, n_resamples: int, seed: int) -> Outcome:

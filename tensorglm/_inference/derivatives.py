@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
-from tensorglm._fitting.problem import Problem
+from tensorglm._fitting import Problem
 from tensorglm._inference.estimate import Estimate
 from tensorglm._structures import Anchors, slices
 from tensorglm._types import Array

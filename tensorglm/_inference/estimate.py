@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tensorglm._fitting.solver import Solution
+from tensorglm._fitting import Solution
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._structures import Anchors, Point, Structure, slices
 from tensorglm._types import Array

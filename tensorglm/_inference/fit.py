@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from tensorglm._fitting.solver import Options, Solution
-from tensorglm._fitting.support import unsupported
+from tensorglm._fitting import Options, Solution, unsupported
 from tensorglm._inference.assumptions import Assumptions
+from tensorglm._inference.nesting import Nesting, not_nested
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,13 @@ class Fit:
         if self.assumptions.robust:
             return f"cov_type={self.assumptions.cov_type!r}"
         return "a quasi-likelihood scale" if self.quasi else None
+
+    def require_penalties_of(self, restricted: "Fit", nesting: Nesting) -> None:
+        smaller = restricted.solution.problem.terms
+        for term, link in zip(self.solution.problem.terms, nesting.links, strict=True):
+            if link and smaller[link[0]].penalty and not term.penalty:
+                name = smaller[link[0]].name
+                raise not_nested(f"{name!r} is penalised in the restricted model alone")
 
     def rank_doubts(self) -> list[str]:
         terms = self.solution.problem.terms

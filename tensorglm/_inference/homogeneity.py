@@ -8,11 +8,19 @@ import scipy.linalg
 
 from tensorglm._arrays.cohorts.joined import JoinedCohort
 from tensorglm._arrays.passes.contractor import Contractor
-from tensorglm._fitting.problem import Covariates, Problem
-from tensorglm._fitting.search import best_fit, better, resume, without_noise
-from tensorglm._fitting.solver import Options, Solution
-from tensorglm._fitting.starts import Known, known_values
-from tensorglm._fitting.support import unsupported
+from tensorglm._fitting import (
+    Covariates,
+    Known,
+    Options,
+    Problem,
+    Solution,
+    best_fit,
+    better,
+    known_values,
+    resume,
+    unsupported,
+    without_noise,
+)
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.fit import Fit
 from tensorglm._inference.likelihood_ratio import BOOTSTRAP, REFIT_TOL, overdispersion, written_out

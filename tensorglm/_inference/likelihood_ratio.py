@@ -5,9 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from tensorglm._fitting.problem import Problem
-from tensorglm._fitting.search import best_fit, better, resume, without_noise
-from tensorglm._fitting.solver import Options, Solution
+from tensorglm._fitting import Options, Problem, Solution, best_fit, better, resume, without_noise
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.nesting import Nesting
 from tensorglm._inference.outcome import Outcome

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
-from tensorglm._fitting.iterate import Iterate
-from tensorglm._fitting.problem import Problem, Term
-from tensorglm._fitting.starts import Known, known_values
+from tensorglm._fitting import Iterate, Known, Problem, Term, known_values
 from tensorglm.errors import InvalidTestError
 
 

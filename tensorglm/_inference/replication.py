@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tensorglm._fitting.problem import Covariates, Problem
-from tensorglm._fitting.search import best_fit
-from tensorglm._fitting.solver import Options
+from tensorglm._fitting import Covariates, Options, Problem, best_fit
 from tensorglm._inference.assumptions import Assumptions, few_clusters
 from tensorglm._inference.comparison import compare
 from tensorglm._inference.estimate import estimate_from

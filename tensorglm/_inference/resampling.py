@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 import joblib
 import numpy as np
 
-from tensorglm._fitting.problem import Problem
-from tensorglm._fitting.solver import require_count
+from tensorglm._fitting import Problem, require_count
 from tensorglm._inference.outcome import Outcome
 from tensorglm._runtime import SERIAL, Settings, current, progress_bar, running
 from tensorglm.errors import InputError, InvalidTestError, LimitError

@@ -6,11 +6,16 @@ from math import prod
 
 import numpy as np
 
-from tensorglm._fitting.problem import Term
-from tensorglm._fitting.search import best_fit, better, resume
-from tensorglm._fitting.solver import Options, Solution
-from tensorglm._fitting.starts import known_values
-from tensorglm._fitting.units import root_mean_square
+from tensorglm._fitting import (
+    Options,
+    Solution,
+    Term,
+    best_fit,
+    better,
+    known_values,
+    resume,
+    root_mean_square,
+)
 from tensorglm._inference.assumptions import Assumptions, few_clusters
 from tensorglm._inference.outcome import Outcome
 from tensorglm._inference.resampling import sequential_test

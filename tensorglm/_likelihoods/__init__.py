@@ -3,14 +3,3 @@
 from tensorglm._likelihoods.base import Family, Likelihood, Working
 from tensorglm._likelihoods.registry import FAMILIES, FAMILY_NAMES, resolve_family
 from tensorglm._likelihoods.weight import DiagonalWeight, Weight
-
-__all__ = [
-    "FAMILIES",
-    "FAMILY_NAMES",
-    "DiagonalWeight",
-    "Family",
-    "Likelihood",
-    "Weight",
-    "Working",
-    "resolve_family",
-]

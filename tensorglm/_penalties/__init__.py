@@ -2,24 +2,11 @@
 
 from collections.abc import Callable
 
-from tensorglm._penalties.base import NO_PENALTY, Penalty
+from tensorglm._penalties.base import Penalty
 from tensorglm._penalties.bridge import power
-from tensorglm._penalties.convex import elastic_net, lasso, ridge
+from tensorglm._penalties.convex import NO_PENALTY, elastic_net, lasso, ridge
 from tensorglm._penalties.folded import mcp, scad
 from tensorglm._penalties.smoothing import smooth
-
-__all__ = [
-    "NO_PENALTY",
-    "PENALTIES",
-    "Penalty",
-    "elastic_net",
-    "lasso",
-    "mcp",
-    "power",
-    "ridge",
-    "scad",
-    "smooth",
-]
 
 _FUNCTIONS: list[Callable[..., Penalty]] = [ridge, smooth, lasso, elastic_net, power, scad, mcp]
 PENALTIES = {function.__name__: function for function in _FUNCTIONS}

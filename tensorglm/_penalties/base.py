@@ -134,36 +134,6 @@ class Penalty(ABC):
         return replace(self, **changes)
 
 
-@dataclass(frozen=True, repr=False)
-class _Zero(Penalty):
-    """The penalty of a term that has none. It is false, and quadratic."""
-
-    _name = "none"
-    _untuned = False
-    _brief = "-"
-    _power = 2
-
-    def __bool__(self) -> bool:
-        return False
-
-    def __repr__(self) -> str:
-        return self._name
-
-    def _value(self, values: Array) -> float:
-        return 0.0
-
-    def _derivatives(self, values: Array) -> tuple[Array, Array, Array]:
-        return (np.zeros_like(values),) * 3
-
-    def _unit_value(self, t: Array, alpha: float) -> Array:
-        return np.zeros_like(t)
-
-    _unit_slope = _unit_curvature = _unit_value
-
-    def _unit_minimiser(self, z: float, h: float, alpha: float) -> float:
-        return z
-
-
 def require(penalty: str, name: str, value: Any, holds: Any, rule: str) -> None:
     if (
         isinstance(value, bool)
@@ -171,6 +141,3 @@ def require(penalty: str, name: str, value: Any, holds: Any, rule: str) -> None:
         or not (math.isfinite(value) and holds(value))
     ):
         raise InputError(f"{penalty}: {name}={value!r} must be a number that is {rule}.")
-
-
-NO_PENALTY: Penalty = _Zero(None, None)

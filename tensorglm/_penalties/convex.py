@@ -59,6 +59,22 @@ class ElasticNet(_Mixture):
         return self.l1_ratio
 
 
+@dataclass(frozen=True, repr=False)
+class _Zero(_Mixture):
+    """The penalty of a term that has none: it is false, and a ridge of no strength."""
+
+    _name, _brief, _untuned, _strength = "none", "-", False, 0.0
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __repr__(self) -> str:
+        return self._name
+
+
+NO_PENALTY: Penalty = _Zero(None, None)
+
+
 def ridge(alpha: float | None = None, *, on: str | None = None) -> Penalty:
     """Penalise by alpha / 2 times the sum of squares.
 

@@ -11,6 +11,7 @@ from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.io.formats import is_path, open_scan, reason
 from tensorglm._files import replacing
+from tensorglm._reporting.slices import Map, plot_map
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, InvalidTestError
 
@@ -29,8 +30,6 @@ def draw(
     vmax: float | None = None,
     cmap: Any = None,
 ) -> Any:
-    from tensorglm._reporting.plots import Map, plot_map
-
     geometry, name = term.geometry, _map_name(term, which)
     require_threshold(threshold)
     if vmax is not None and not (isinstance(vmax, Real) and 0 < vmax < np.inf):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.record import Record, TermRecord
 from tensorglm._inference.outcome import Outcome
+from tensorglm._reporting.rendering import size_of
 from tensorglm._structures import Structure
 from tensorglm._version import __version__
 
@@ -61,11 +62,12 @@ def _model(record: Record) -> Iterator[str]:
 
 
 def _term(term: TermRecord, structure: Structure) -> Iterator[str]:
-    geometry, steps = term.geometry, []
+    geometry, steps, size = term.geometry, [], size_of(term.geometry.shape, " x ")
     if geometry.mask is not None:
         steps.append(f"masked to {int(geometry.mask.sum()):,} entries")
     if geometry.description:
-        steps.append(f"reduced to {_size(geometry.working_shape)} by {geometry.description}")
+        reduced = size_of(geometry.working_shape, " x ")
+        steps.append(f"reduced to {reduced} by {geometry.description}")
     were = f"were {' and '.join(steps)}" if steps else "entered unreduced"
     form = structure.in_words
     if term.selection is not None:
@@ -75,7 +77,7 @@ def _term(term: TermRecord, structure: Structure) -> Iterator[str]:
         )
     df = f"{term.df:.1f} effective" if term.penalty else f"{term.df:g}"
     yield (
-        f"The arrays of {term.name} ({_size(geometry.shape)}) {were}, and their coefficient "
+        f"The arrays of {term.name} ({size}) {were}, and their coefficient "
         f"array {form} ({df} degrees of freedom)."
     )
     if term.penalty:
@@ -145,7 +147,3 @@ def _test(term: TermRecord, test: Outcome | str) -> str:
 
 def _criterion(name: str) -> str:
     return _CRITERIA.get(name, name)
-
-
-def _size(shape: tuple[int, ...]) -> str:
-    return " x ".join(map(str, shape))

@@ -1,5 +1,6 @@
 """A term's factors on the original grid, with their standard errors."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._inference.estimate import Covariance
 from tensorglm._inference.outcome import interval, require_level
+from tensorglm._reporting.canvas import GREY, LITERAL, label, new_figure
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -19,8 +21,6 @@ _LOOSEST_TURN = np.pi / 8
 
 
 def draw_profiles(term: TermAnalysis, alpha: float) -> Any:
-    from tensorglm._reporting.plots import plot_profiles
-
     require_level(alpha)
     if term.structure.linear:
         raise InputError(f"{term.name!r} has full ranks, so it has no factors. Use its plot().")
@@ -37,7 +37,7 @@ def draw_profiles(term: TermAnalysis, alpha: float) -> Any:
     elif not banded.all():
         remark += " (dashed: not determined)"
     positions = [_positions(geometry, mode) for mode in range(len(values))]
-    return plot_profiles(positions, values, margins, f"{term.name}: factors {remark}")
+    return _panels(positions, values, margins, f"{term.name}: factors {remark}")
 
 
 def profiles(term: TermAnalysis) -> tuple[list[Array], list[Array]]:
@@ -81,3 +81,33 @@ def _positions(geometry: Geometry, mode: int) -> tuple[str, Array]:
             name = ("x (mm), left to right", "y (mm), back to front", "z (mm), bottom to top")[axis]
             return name, affine[axis, mode] * index + affine[axis, 3]
     return "index", index
+
+
+def _panels(
+    positions: Sequence[tuple[str, Array]],
+    profiles: Sequence[Array],
+    margins: Sequence[Array],
+    title: str,
+) -> Any:
+    """One panel a mode. Profiles and margins are (p, R); a NaN margin leaves the band out."""
+    columns = min(len(profiles), 3)
+    rows = -(-len(profiles) // columns)
+    figure = new_figure(10.5 if columns > 1 else 5.2, 3.0 * rows + 0.4)
+    for mode, ((unit, x), profile, margin) in enumerate(
+        zip(positions, profiles, margins, strict=True)
+    ):
+        ax = figure.add_subplot(rows, columns, mode + 1)
+        ax.axhline(0, color=GREY, linewidth=0.6)
+        for number, (y, half) in enumerate(zip(profile.T, margin.T, strict=True)):
+            banded = bool(np.isfinite(half).any())
+            dashes = "-" if banded or not any(np.isfinite(m).any() for m in margins) else "--"
+            marker = "." if len(x) <= 20 else None
+            (line,) = ax.plot(x, y, linestyle=dashes, marker=marker, label=str(number))
+            if banded:
+                ax.fill_between(x, y - half, y + half, color=line.get_color(), alpha=0.2, lw=0)
+        label(ax, unit, "" if mode % columns else "loading", f"mode {mode}")
+        ax.locator_params("x", nbins=6, integer=True)
+        if 1 < profile.shape[1] <= 10:
+            ax.legend(title="component", fontsize="small", title_fontsize="small", ncols=3)
+    figure.suptitle(title, fontsize="medium", **LITERAL)
+    return figure

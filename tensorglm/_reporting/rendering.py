@@ -39,6 +39,10 @@ class Grid(NamedTuple):
         return self.rows if self.header is None else [self.header, *self.rows]
 
 
+def size_of(shape: Sequence[int], times: str = "x") -> str:
+    return times.join(map(str, shape))
+
+
 def spreadsheet_safe(text: str) -> str:
     """Keep a spreadsheet from running a cell as a formula."""
     risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))

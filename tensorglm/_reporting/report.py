@@ -11,6 +11,7 @@ from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._files import replacing
 from tensorglm._reporting import figures, maps
+from tensorglm._reporting.canvas import as_png, off_screen
 from tensorglm._reporting.maps import require_threshold
 from tensorglm._reporting.methods import methods
 from tensorglm._reporting.profiles import draw_profiles
@@ -49,8 +50,6 @@ def write_report(
     adjust: str | None,
     background: Any,
 ) -> None:
-    from tensorglm._reporting.plots import off_screen
-
     require_threshold(threshold)
     backgrounds, names = background, [term.name for term in analysis.record.terms]
     if not isinstance(background, dict):
@@ -137,8 +136,6 @@ def _section(heading: str, drawn: list[str]) -> str:
 
 
 def _figure(drawn: Any, caption: str) -> str:
-    from tensorglm._reporting.plots import as_png
-
     data, text = base64.b64encode(as_png(drawn)).decode(), escape(caption)
     wide = ' class="wide"' if drawn.figure.get_figwidth() > _WIDE_INCHES else ""
     return (

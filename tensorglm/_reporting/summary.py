@@ -8,7 +8,7 @@ from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.record import Record
 from tensorglm._analysis.terms import TermAnalysis, voxel_doubt
 from tensorglm._inference.outcome import Outcome, interval
-from tensorglm._reporting.rendering import Grid, TensorSummary, html_table
+from tensorglm._reporting.rendering import Grid, TensorSummary, html_table, size_of
 
 
 def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool) -> TensorSummary:
@@ -25,8 +25,8 @@ def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool) -> Tens
         geometry, test = term.geometry, outcomes[term.name]
         if geometry.description:
             notes.append(
-                f"{term.name!r} was reduced from {_size(geometry.shape)} to "
-                f"{_size(geometry.working_shape)} by {geometry.description}."
+                f"{term.name!r} was reduced from {size_of(geometry.shape)} to "
+                f"{size_of(geometry.working_shape)} by {geometry.description}."
             )
         if isinstance(test, str):
             warnings.append(test)
@@ -118,7 +118,7 @@ def _terms(record: Record, outcomes: dict[str, Outcome | str | None]) -> Grid:
         test, strength = outcomes[term.name], term.penalty._brief
         pvalue = "-" if test is None else "none" if isinstance(test, str) else _p(test.pvalue)
         supported = {True: "yes", False: "no", None: "-"}[term.supported]
-        shape = _size(structure.shape)
+        shape = size_of(structure.shape)
         rows.append([term.name, shape, structure.label, _df(term.df), strength, supported, pvalue])
     header = ["Tensor term", "shape", "ranks", "df", "penalty", "supported", "p-value"]
     return Grid(None, header, rows, "lrrrrrr")
@@ -137,7 +137,3 @@ def _p(value: float) -> str:
 
 def _df(value: float) -> str:
     return f"{value:.0f}" if value == round(value) else f"{value:.2f}"
-
-
-def _size(shape: tuple[int, ...]) -> str:
-    return "x".join(map(str, shape))

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -29,6 +30,10 @@ from tensorglm.errors import InputError
 
 def _statistic(name: str, doc: str) -> Any:
     return property(lambda self: getattr(self._record.statistics, name), doc=doc)
+
+
+def _described(name: str, doc: str) -> Any:
+    return property(lambda self: copy.copy(getattr(self._record.description, name)), doc=doc)
 
 
 def _residuals(kind: str, doc: str) -> Any:
@@ -69,6 +74,13 @@ class TensorGLMResults:
     dispersion = _statistic("dispersion", "The negative binomial's estimated alpha, or None.")
     converged = _statistic("converged", "Whether the fit reached an optimum.")
     separated = _statistic("separated", "Whether some responses are predicted perfectly.")
+    cov_type = _described("cov_type", "The kind of covariance.")
+    dropped = _described("dropped", "The number of rows left out, by cause.")
+    warnings = _described("warnings", "The reasons to doubt this fit, as the summary lists them.")
+    fit_history = _described(
+        "history",
+        'Lists "deviance" and "objective" along the best start, and the count "iteration".',
+    )
 
     @property
     def model(self) -> Any:
@@ -81,29 +93,9 @@ class TensorGLMResults:
         return self._record.family.source
 
     @property
-    def cov_type(self) -> str:
-        """The kind of covariance."""
-        return self._record.description.cov_type
-
-    @property
     def use_t(self) -> bool:
         """Whether Wald tests refer to t and F, not to the normal and chi-square."""
         return self._record.estimate.df_denom is not None
-
-    @property
-    def fit_history(self) -> dict[str, Any]:
-        """Lists "deviance" and "objective" along the best start, and the count "iteration"."""
-        return dict(self._record.description.history)
-
-    @property
-    def dropped(self) -> dict[str, int]:
-        """The number of rows left out, by cause."""
-        return dict(self._record.description.dropped)
-
-    @property
-    def warnings(self) -> list[str]:
-        """The reasons to doubt this fit, as the summary lists them."""
-        return list(self._record.description.warnings)
 
     @cached_property
     def tensors(self) -> Mapping[str, TermResults]:

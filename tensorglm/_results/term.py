@@ -1,7 +1,9 @@
 """One tensor term of a result: its maps, decomposition and contrasts."""
 
+import copy
 import os
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import pandas as pd
@@ -12,8 +14,12 @@ from tensorglm._reporting import figures, maps
 from tensorglm._reporting.profiles import draw_profiles
 from tensorglm._reporting.summary import term_as_html
 from tensorglm._results.tests import TestResult, announced
-from tensorglm._structures import Anchors
 from tensorglm._types import Array
+
+
+def _part(path: str, doc: str) -> Any:
+    """A copy, so that nothing a user does to it can change the result."""
+    return property(lambda self: copy.copy(attrgetter(path)(self._analysis)), doc=doc)
 
 
 class TermResults:
@@ -33,35 +39,24 @@ class TermResults:
     def _repr_html_(self) -> str:
         return term_as_html(self._analysis)
 
-    @property
-    def name(self) -> str:
-        """The term's key."""
-        return self._term.name
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the maps."""
-        return self._term.geometry.shape
-
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        """The rank in each mode; for CP, its one rank repeated."""
-        return self._analysis.structure.ranks
-
-    @property
-    def df(self) -> float:
-        """The identified parameters: an integer without a penalty, and effective with one."""
-        return self._term.df
-
-    @property
-    def supported(self) -> bool | None:
-        """Whether the weakest component stands clear of noise. None under a penalty."""
-        return self._term.supported
-
-    @property
-    def anchors(self) -> Anchors:
-        """The rows of each factor that `params` holds fixed."""
-        return self._term.anchors
+    name = _part("name", "The term's key.")
+    shape = _part("geometry.shape", "The shape of the maps.")
+    ranks = _part("structure.ranks", "The rank in each mode; for CP, its one rank repeated.")
+    df = _part("record.df", "The identified parameters; under a penalty, the effective number.")
+    supported = _part(
+        "record.supported",
+        "Whether the weakest component stands clear of noise. None under a penalty.",
+    )
+    anchors = _part("record.anchors", "The rows of each factor that `params` holds fixed.")
+    core = _part(
+        "canonical.core", "The core in the basis's coordinates; for CP, the weights, largest first."
+    )
+    coef = _part("coef", "The estimate of B, always finite. Its inner product with X predicts.")
+    bse = _part("bse", "Each voxel's standard error.")
+    tvalues = _part("tvalues", "`coef` over `bse`.")
+    pvalues = _part(
+        "pvalues", "Each voxel's own two-sided p-value. It warns where there may be no signal."
+    )
 
     @property
     def penalty(self) -> Penalty | None:
@@ -97,37 +92,12 @@ class TermResults:
         return self._term.selection and self._term.selection.table()
 
     @property
-    def core(self) -> Array:
-        """The core in the basis's coordinates; for CP, the weights from largest to smallest."""
-        return self._analysis.canonical.core.copy()
-
-    @property
     def factors(self) -> list[Array]:
         """One (p_d, R_d) matrix for each mode: orthonormal for Tucker, unit columns for CP.
 
         A sparse penalty on all blocks keeps its zeros, and its columns only have unit length.
         """
         return [factor.copy() for factor in self._analysis.canonical.factors]
-
-    @property
-    def coef(self) -> Array:
-        """The estimate of B. It is finite, and its inner product with X gives the predictions."""
-        return self._analysis.coef.copy()
-
-    @property
-    def bse(self) -> Array:
-        """Each voxel's standard error."""
-        return self._analysis.bse.copy()
-
-    @property
-    def tvalues(self) -> Array:
-        """`coef` over `bse`."""
-        return self._analysis.tvalues
-
-    @property
-    def pvalues(self) -> Array:
-        """Each voxel's own two-sided p-value. It warns where there may be no signal to map."""
-        return self._analysis.pvalues
 
     def conf_int(
         self,

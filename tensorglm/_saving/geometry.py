@@ -27,7 +27,6 @@ def write(geometry: Geometry) -> dict[str, Any]:
 
 def read(state: Mapping[str, Any]) -> Geometry:
     """Rebuild what `write` gave, trusting none of it."""
-    _require(isinstance(state, Mapping), "record")
     shape: Any = state.get("shape")
     _require(isinstance(shape, list | tuple) and all(type(p) is int for p in shape), "shape")
     shape = tuple(shape)

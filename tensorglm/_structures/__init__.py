@@ -8,8 +8,6 @@ from tensorglm._structures.full import Full
 from tensorglm._structures.tucker import Tucker
 from tensorglm._types import Shape
 
-__all__ = ["STRUCTURES", "Anchors", "Chart", "Point", "Structure", "build_structure", "slices"]
-
 #: By the name in a saved model, which for Tucker and CP is also that of the term's function.
 STRUCTURES: dict[str, type[Structure]] = {each.kind: each for each in (Full, Tucker, CP, CPMatrix)}
 

@@ -1,4 +1,4 @@
-"""Where plots are drawn, and how they look."""
+"""Where plots are drawn, and how they look. matplotlib is imported when the first is drawn."""
 
 import io
 import warnings
@@ -6,9 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
-
-from matplotlib import style
-from matplotlib.figure import Figure
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#666666"
 #: For any text that may hold a user's names, in which "$" and "_" are only characters.
@@ -20,6 +17,8 @@ _off_screen = ContextVar("off_screen", default=False)
 @contextmanager
 def off_screen() -> Iterator[None]:
     """Draw in the default style, and without opening a window or a notebook's output."""
+    from matplotlib import style
+
     token = _off_screen.set(True)
     try:
         with style.context("default"):
@@ -30,6 +29,8 @@ def off_screen() -> Iterator[None]:
 
 def new_figure(width: float, height: float) -> Any:
     if _off_screen.get():
+        from matplotlib.figure import Figure
+
         return Figure((width, height), layout="constrained")
     from matplotlib import pyplot
 

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
-from tensorglm._reporting.plots.canvas import BLUE, GREY, LITERAL, RED, label, new_figure
-from tensorglm._reporting.plots.planes import Plane, index_planes, is_placed, peak, world_planes
+from tensorglm._reporting.canvas import BLUE, GREY, LITERAL, RED, label, new_figure
+from tensorglm._reporting.planes import Plane, index_planes, is_placed, peak, world_planes
 from tensorglm._types import Array, Shape
 
 _NO_VALUE = "#d9d9d9"
@@ -85,8 +84,7 @@ def _draw_plane(ax: Any, plane: Plane, map_: Map, shown: Array, colours: dict[st
         ax.imshow(tested, cmap="gray", vmin=0, vmax=1, **placing)
     image = ax.imshow(picture, alpha=opacity, **colours, **placing)
     label(ax, *plane.labels, plane.title)
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(5, integer=not plane.sides, steps=[1, 2, 5, 10]))
+    ax.locator_params(nbins=5, integer=not plane.sides, steps=[1, 2, 5, 10])
     places = [(0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.96)]
     box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
     for letter, place in zip(plane.sides, places, strict=False):
@@ -103,5 +101,5 @@ def _draw_line(ax: Any, map_: Map, at: Shape, mode: int, marked: bool) -> None:
     ax.axhline(0, color=GREY, linewidth=0.6)
     if marked:
         ax.axvline(at[mode], color=GREY, linestyle=":")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.locator_params("x", integer=True, min_n_ticks=1)
     label(ax, f"mode {mode}", map_.quantity, "at the marked voxel" if marked else "")
