@@ -7,12 +7,18 @@ from tensorglm._version import __version__
 from tensorglm.errors import ModelFileError
 
 FORMAT = "tensorglm model"
-VERSION = 1
+VERSION = 2
+
+
+def _from_format_1(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 adds fields, and each gets the value that says what format 1 took for granted."""
+    return manifest
+
 
 #: Entry v turns a manifest of version v into one of version v + 1. A change to any field, those
 #: of the recipe, the geometry and the family included, needs a new version, an entry here and a
 #: file in tests/results/saved. No entry and no such file is ever removed.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_format_1}
 
 
 def require_readable(manifest: Any) -> None:

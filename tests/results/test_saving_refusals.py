@@ -149,7 +149,7 @@ def places(node, route=()):
 
 def test_a_wrong_value_anywhere_is_reported_as_a_fault_of_the_file(monkeypatch):
     whole = archive.read_archive(GOOD)
-    assert reading.record_from(whole)
+    assert reading.record_from(versions.migrated(copy.deepcopy(whole)))
     for route in places(whole):
         manifest = node = copy.deepcopy(whole)
         for key in route[:-1]:
