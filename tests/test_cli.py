@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -14,8 +15,9 @@ import pytest
 import statsmodels.api as sm
 
 import tensorglm as tg
-from tensorglm._cli import main
+from tensorglm._cli import main, signals
 from tensorglm._cli.output import file_stems
+from tensorglm._likelihoods.registry import FAMILY_NAMES as FAMILIES
 
 FORMULA = "y ~ age + tucker(img, ranks=1)"
 IMAGE = ("--image", "img=scans/{id}.nii")
@@ -241,3 +243,47 @@ def test_the_stroke_cohort_as_it_is_published(run, shared, tmp_path):
     assert tg.load(tmp_path / "model.tgm").nobs == 906 and len(contents(tmp_path)) == 9
     source = nib.load(soop / "NIfTI" / "bwsrsub-2_lesion.nii.gz")
     np.testing.assert_allclose(nib.load(tmp_path / "img_coef.nii.gz").affine, source.affine)
+
+
+def test_recode(fit, table, no_report):
+    table["age"] = table["age"].round(3)
+    table.loc[0, "age"] = 90
+    expected = tg.glm("y ~ age", table).fit().params
+    table.astype({"age": object}).replace({"age": {90: "89+"}}).to_csv("people.csv", index=False)
+    assert "--recode COLUMN OLD NEW" in fit(formula="y ~ age")[2]
+    assert fit("--recode", "age", "89+", "90", formula="y ~ age")[0] == 0
+    np.testing.assert_allclose(pd.read_csv("out/coefficients.csv")["coef"], expected)
+    assert (
+        "two new values"
+        in fit(*["--recode", "age", "89+", "90", "--recode", "age", "89+", "91"])[2]
+    )
+
+
+def test_help_imports_no_library_and_offers_every_family():
+    command = [sys.executable, "-X", "importtime", "-m", "tensorglm", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "tensorglm._cli.arguments" in done.stderr and "numpy" not in done.stderr
+    assert set(FAMILIES) <= set(re.findall(r"\w+", done.stdout))
+
+
+# The signal comes while a library is imported, in a finaliser, or where a library rewords it.
+_INTERRUPTS = {
+    "import": "sys.addaudithook(lambda e, a: e == 'import' and a[0] == 'numpy' and stop())",
+    "finaliser": "def fit(_): type('T', (), {'__del__': stop})(); time.sleep(30)",
+    "reworded": "def fit(_):\n try: stop()\n except BaseException: raise ImportError from None",
+}
+
+
+@pytest.mark.parametrize("moment", _INTERRUPTS)
+def test_ctrl_c_prints_no_traceback(moment):
+    code = [
+        "import signal, sys, time, types, tensorglm._cli as cli",
+        "signal.signal(signal.SIGINT, signal.default_int_handler)",
+        "stop = lambda *_: signal.raise_signal(signal.SIGINT)",
+        _INTERRUPTS[moment],
+        "if 'fit' in dir(): cli.commands = types.SimpleNamespace(fit=fit)",
+        "sys.exit(cli.main())",
+    ]
+    command = [sys.executable, "-c", "\n".join(code), "fit", "t.csv", "y ~ 1", "--out", "out"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.splitlines()) == (130, [signals.MESSAGE])

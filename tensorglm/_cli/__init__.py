@@ -1,5 +1,12 @@
 """The ``tensorglm`` command."""
 
-from tensorglm._cli.entry import main
 
-__all__ = ["main"]
+def main(argv: list[str] | None = None) -> int:
+    """Returns 0 on success, 1 on failure and 130 if interrupted. Bad usage exits with 2."""
+    try:
+        # Nothing is imported before this point, so that even the earliest Ctrl-C is caught.
+        from tensorglm._cli.entry import run
+
+        return run(argv)
+    except KeyboardInterrupt:
+        return 130

@@ -1,25 +1,24 @@
-"""The command's options and its help."""
+"""The command's options and its help, which must not wait for any library to be imported."""
 
 import argparse
 from typing import Any
 
-from statsmodels.genmod.families import links
-from statsmodels.stats.multitest import multitest_alias
-
-from tensorglm._likelihoods.registry import FAMILY_NAMES
 from tensorglm._version import __version__
 
+FAMILIES = ("gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial")
+#: The names of the links' classes in statsmodels.
 LINKS = {
-    "identity": links.Identity,
-    "log": links.Log,
-    "logit": links.Logit,
-    "probit": links.Probit,
-    "cloglog": links.CLogLog,
-    "loglog": links.LogLog,
-    "cauchy": links.Cauchy,
-    "sqrt": links.Sqrt,
-    "inverse": links.InversePower,
-    "inverse_squared": links.InverseSquared,
+    "identity": "Identity",
+    "log": "Log",
+    "logit": "Logit",
+    "probit": "Probit",
+    "cloglog": "CLogLog",
+    "loglog": "LogLog",
+    "logc": "LogC",
+    "cauchy": "Cauchy",
+    "sqrt": "Sqrt",
+    "inverse": "InversePower",
+    "inverse_squared": "InverseSquared",
 }
 
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
@@ -51,7 +50,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose, **_help(examples))
         if name != "fit":
             sub.add_argument("model", help="a saved model, such as the model.tgm that fit writes")
-        sub.add_argument("table", help="a CSV, TSV or xlsx file with one row for each subject")
+        sub.add_argument(
+            "table", help="a file with one row for each subject, such as CSV, xlsx or Stata"
+        )
         sub.add_argument("-q", "--quiet", action="store_true", help="show no progress")
         _table_options(sub)
         return sub
@@ -96,10 +97,17 @@ def _table_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing-in", nargs=2, metavar=("COLUMN", "VALUE"), help="in one column only", **_REPEATED
     )
+    add(
+        "--recode",
+        nargs=3,
+        metavar=("COLUMN", "OLD", "NEW"),
+        help="replace a value, as in --recode age 89+ 90; repeatable",
+        **_REPEATED,
+    )
     add("--text", metavar="COLUMN", help="keep COLUMN as text; repeatable", **_REPEATED)
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--encoding", help="such as cp1250, for text with no byte-order mark")
-    add("--sep", type=_separator, help="the character between cells, or 'tab'")
+    add("--sep", type=_separator, help="the character between cells, or 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
     add("--header", type=int, metavar="LINE", help="the line that holds the names, from 1")
 
@@ -110,10 +118,10 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
         "--family",
-        choices=FAMILY_NAMES,
+        choices=FAMILIES,
         default="gaussian",
         metavar="NAME",
-        help=f"{', '.join(FAMILY_NAMES)} (default: gaussian)",
+        help=f"{', '.join(FAMILIES)} (default: gaussian)",
     )
     add("--link", choices=LINKS, metavar="NAME", help=f"{', '.join(LINKS)} (default: the family's)")
     add("--event", metavar="LEVEL", help="the level of a two-level response that counts as 1")
@@ -155,7 +163,7 @@ def _image(text: str) -> tuple[str, str]:
 
 
 def _separator(text: str) -> str:
-    return "\t" if text in ("tab", r"\t") else text
+    return {"tab": "\t", r"\t": "\t", "space": r"\s+"}.get(text, text)
 
 
 def _scale(text: str) -> str | float:
@@ -166,6 +174,8 @@ def _scale(text: str) -> str | float:
 
 
 def _adjust(text: str) -> str | None:
+    from statsmodels.stats.multitest import multitest_alias
+
     if text not in ("max-z", "none", *multitest_alias):
         raise argparse.ArgumentTypeError(
             f"{text!r} must be max-z, none, or a method of statsmodels' multipletests, such as holm"

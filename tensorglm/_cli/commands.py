@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import links
 
 import tensorglm as tg
 from tensorglm._cli.arguments import LINKS
@@ -147,11 +148,11 @@ def _family(name: str, link: str | None) -> Any:
         return name
     kind = FAMILY_NAMES[name]
     # A statsmodels negative binomial would fix the dispersion that this family estimates.
-    allowed = [key for key, each in LINKS.items() if each in kind.links]
+    allowed = [key for key, each in LINKS.items() if getattr(links, each) in kind.links]
     allowed = ["log"] if name == "negative_binomial" else allowed
     if link not in allowed:
         raise tg.InputError(f"--link {link} does not suit {name}. Use {' or '.join(allowed)}.")
-    return kind(LINKS[link]())
+    return kind(getattr(links, LINKS[link])())
 
 
 def _covariance(args: Namespace) -> dict[str, Any]:

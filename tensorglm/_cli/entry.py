@@ -5,24 +5,43 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
-from tensorglm._cli import commands
+from tensorglm._cli import signals
 from tensorglm._cli.arguments import build_parser
 from tensorglm._cli.messages import tell
-from tensorglm._cli.output import handling
 from tensorglm.errors import TensorGLMError
 
-_INTERRUPTED = 130
 
-
-def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 1 on failure and 130 if interrupted. Bad usage exits with 2."""
+def run(argv: list[str] | None) -> int:
+    """Without `argv` the process is ours, and its signals are handled until it ends."""
+    interruption = signals.Interruption()
+    if argv is None:
+        signals.handle(signals.exit_at_once)
+        sys.unraisablehook = interruption.unraisable
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(argv)
+    # The libraries take seconds to import, which --help and a mistyped option are spared.
+    from tensorglm._cli import commands
+
+    try:
+        with signals.handling(interruption):
+            return _attempt(getattr(commands, args.command), args)
+    except BaseException as error:
+        if not (interruption.happened or isinstance(error, KeyboardInterrupt)):
+            raise
+        print(signals.MESSAGE, file=sys.stderr)
+        return signals.INTERRUPTED
+    finally:
+        if argv is None:
+            signals.handle(signal.SIG_IGN)
+
+
+def _attempt(command: Callable[[Namespace], None], args: Namespace) -> int:
     seen: set[str] = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
@@ -31,15 +50,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             tell("warning", str(message))
 
     try:
-        # Being told to stop is handled like Ctrl-C, so that temporary files are removed.
-        with warnings.catch_warnings(), handling([signal.SIGTERM], signal.default_int_handler):
+        with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
-            getattr(commands, args.command)(args)
+            command(args)
             sys.stdout.flush()
-    except KeyboardInterrupt:
-        tell("error", "Interrupted. No output was left half written.")
-        return _INTERRUPTED
     except BrokenPipeError:
         # The reader has gone, and Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

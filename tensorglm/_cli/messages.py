@@ -13,6 +13,9 @@ _OPTION = re.compile(
 )
 _PHRASES = {
     "to it under that name, as a column or an entry of a dict": "with --image NAME=PATTERN",
+    "Correct it, or read it as missing with": (
+        "Give it a number with --recode COLUMN OLD NEW, or read it as missing with"
+    ),
     "Raise maxiter": "Raise --maxiter",
     "Raise n_starts": "Raise --starts",
     "Convert it with pandas.to_numeric, or read the file with read_table.": (

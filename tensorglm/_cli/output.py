@@ -3,31 +3,19 @@
 import os
 import re
 import signal
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from tensorglm._cli.signals import handling
 from tensorglm._files import replacing
 from tensorglm._reporting.rendering import spreadsheet_safe
 from tensorglm.errors import InputError
 
 _LONGEST_STEM = 48
-
-
-@contextmanager
-def handling(signals: Sequence[signal.Signals], handler: Any) -> Iterator[None]:
-    """Set a handler for a while. Only the main thread has signals."""
-    main = threading.current_thread() is threading.main_thread()
-    earlier = {number: signal.signal(number, handler) for number in signals if main}
-    try:
-        yield
-    finally:
-        for number, previous in earlier.items():
-            signal.signal(number, previous)
 
 
 @contextmanager
@@ -42,7 +30,7 @@ def staging(inputs: Iterable[str | None]) -> Iterator[Callable[[Path], Path]]:
             return stack.enter_context(replacing(path))
 
         yield stage
-        with handling([signal.SIGINT, signal.SIGTERM], signal.SIG_IGN):
+        with handling(signal.SIG_IGN):
             stack.close()
 
 

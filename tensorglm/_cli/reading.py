@@ -91,6 +91,10 @@ def _read(args: Namespace, declared: dict[str, list[str]], faults: list[str]) ->
 def _table(args: Namespace, declared: dict[str, list[str]]) -> pd.DataFrame:
     settings = ("sheet", "encoding", "sep", "decimal", "header", "text")
     options = {name: getattr(args, name) for name in settings}
+    options["recode"] = {}
+    for column, old, new in args.recode:
+        if options["recode"].setdefault(column, {}).setdefault(old, new) != new:
+            raise InputError(f"--recode gives {old!r} in {column!r} two new values. Keep one.")
     if not (declared and args.missing):
         return read_table(args.table, missing=declared or args.missing, **options)
     with warnings.catch_warnings():

@@ -16,6 +16,18 @@ from tensorglm.errors import InputError
 # Up to this many numerals written as text are taken for codes, such as those of sites.
 _FEW_CODES = 10
 _NUMERAL = re.compile(r"\s*[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_DAY, _MONTH = r"(0?[1-9]|[12]\d|3[01])", r"(0?[1-9]|1[0-2])"
+_MONTH_NAME = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m|z|utc|[-+]\d\d:?\d\d)?"
+_DATES = (
+    rf"\d{{4}}([-/.]){_MONTH}\2{_DAY}",
+    rf"{_DAY}[-/]{_DAY}[-/](\d\d){{1,2}}",
+    # Versions of software, such as 6.0.10, are written with points too.
+    rf"{_DAY}\. ?{_DAY}\. ?\d{{4}}|[0-3]\d\.[01]\d\.\d\d",
+    r"(19|20)\d\d-(0[1-9]|1[0-2])",
+    rf"({_DAY}\.?[ -]?)?{_MONTH_NAME}[ ,-]*({_DAY},? )?(\d\d){{1,2}}",
+)
+_DATE = re.compile(rf"({'|'.join(_DATES)})([ T]{_TIME})?|\d\d:\d\d(:\d\d)?", re.IGNORECASE)
 
 
 class StrayTextError(InputError):
@@ -126,10 +138,13 @@ class Column:
             self.refuse(np.array([isinstance(value, str) for value in self.values]), rule)
 
     def refuse_stray_text(self) -> None:
-        """Refuse text that is mostly numbers, which would otherwise become many categories."""
+        """Refuse text that is mostly numbers or dates, which would become many categories."""
         if self.values.dtype != object or self.values.ndim > 1:
             return
         levels = self.levels()
+        dates = [level for level in levels if isinstance(level, str) and _DATE.fullmatch(level)]
+        if self.order is None and 2 * len(dates) > len(levels):
+            raise _dates_error(self.name, f", such as {dates[0]!r}", f"write C({quote(self.name)})")
         stray = _not_numerals(levels)
         n_numerals = len(levels) - len(stray)
         many = n_numerals > max(_FEW_CODES, len(stray))
@@ -186,11 +201,10 @@ def as_column(values: Any, name: str, index: pd.Index | None = None) -> Column:
         raise _not_a_column(name, f"has shape {array.shape}")
     if array.dtype.kind in "OUST":
         return Column(name, *_from_objects(array.astype(object), name), index=index)
+    if array.dtype.kind in "mM":
+        raise _dates_error(name)
     if array.dtype.kind not in "biuf":
-        raise InputError(
-            f"{name!r} has the type {array.dtype}. Convert it to real numbers (for dates, the "
-            "days since a start) or to text."
-        )
+        raise InputError(f"{name!r} has the type {array.dtype}. Convert it to real numbers.")
     array = array.astype({"b": bool, "f": float}.get(array.dtype.kind, np.int64))
     return Column(name, array, _any_in_row(np.isnan(array)), index=index)
 
@@ -209,10 +223,7 @@ def _from_objects(array: Array, name: str) -> tuple[Array, Array]:
     elif all(issubclass(kind, numbers.Real | decimal.Decimal | np.bool_) for kind in types):
         dtype = float
     elif any(hasattr(kind, "isoformat") or hasattr(kind, "total_seconds") for kind in types):
-        raise InputError(
-            f"{name!r} holds dates or times. Convert them to numbers, such as the days since a "
-            "start, or to text."
-        )
+        raise _dates_error(name)
     elif types != {str}:
         present = np.array([plain(value) for value in present], dtype=object)
     values = np.zeros(array.shape, dtype=dtype)
@@ -220,6 +231,16 @@ def _from_objects(array: Array, name: str) -> tuple[Array, Array]:
     if dtype is object:
         absent |= values == ""
     return values, _any_in_row(absent)
+
+
+def _dates_error(
+    name: str, example: str = "", otherwise: str = 'use .astype("category")'
+) -> InputError:
+    return InputError(
+        f"{name!r} holds dates or times{example}, and a model needs numbers. Use the days since a "
+        f"start, as in (pandas.to_datetime(table[{name!r}]) - start).dt.days, or a duration's "
+        f".dt.days. To make each one a category, {otherwise}."
+    )
 
 
 def _not_a_column(name: str, fault: str) -> InputError:

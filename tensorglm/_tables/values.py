@@ -1,12 +1,13 @@
 """Give the text of a table's columns their types."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tensorglm._tables.cells import Number, as_cell
 from tensorglm._types import Array
 from tensorglm.errors import DataWarning, InputError, _warn
 
@@ -35,6 +36,8 @@ _TO_PYTHON = {
 
 
 def to_number(text: str, decimal: str) -> float | None:
+    if isinstance(text, Number):
+        return float(text)
     text = text.translate(_TO_ASCII)
     return float(text.translate(_TO_PYTHON[decimal])) if _NUMBER[decimal].fullmatch(text) else None
 
@@ -43,18 +46,42 @@ def is_number(text: str) -> bool:
     return any(to_number(text, mark) is not None for mark in ".,")
 
 
+def is_identifier(name: str) -> bool:
+    return bool(_IDENTIFIER.search(name))
+
+
+def recoded(name: str, cells: list[str], recode: Mapping[Any, Any]) -> list[str]:
+    """The cells with some values replaced, all at once. A number matches however it is written."""
+    replacements: dict[str, str] = {}
+    for old, new in recode.items():
+        matches = _matching(set(cells), {as_cell(old)})
+        if not matches:
+            _warn(
+                f"Column {name!r} has no value {old!r} to recode. Check the spelling.", DataWarning
+            )
+        # The command line gives numbers as text, with a decimal point whatever the file has.
+        text = as_cell(new)
+        numeral = re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", text)
+        replacements |= dict.fromkeys(matches, Number(text) if numeral else text)
+    return [replacements.get(cell, cell) for cell in cells] if replacements else cells
+
+
 def blank_missing(cells: Sequence[str], declared: Iterable[Any]) -> list[str | None]:
     """None for each cell that is missing. A declared number matches however it is written."""
-    texts = _MISSING | {str(value).strip() for value in declared}
+    distinct = set(cells)
+    absent = _matching(distinct, _MISSING | {str(value).strip() for value in declared})
+    absent |= {cell for cell in distinct if cell.lower() in _MISSING_IN_ANY_CASE}
+    return [None if cell in absent else cell for cell in cells]
+
+
+def _matching(cells: set[str], texts: set[str]) -> set[str]:
     numbers = {to_number(text, ".") for text in texts} - {None}
-    absent = {
+    return {
         cell
-        for cell in set(cells)
+        for cell in cells
         if cell in texts
-        or cell.lower() in _MISSING_IN_ANY_CASE
         or (numbers and not re.match(r"0\d", cell) and _undoubted_number(cell) in numbers)
     }
-    return [None if cell in absent else cell for cell in cells]
 
 
 def _undoubted_number(cell: str) -> float | None:
@@ -67,7 +94,7 @@ def possible_marks(name: str, cells: Sequence[str | None]) -> str:
     distinct = {cell for cell in cells if cell is not None}
     if any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in distinct):
         return ""
-    if _IDENTIFIER.search(name) and not all(re.fullmatch(r"-?\d+([.,]0)?", c) for c in distinct):
+    if is_identifier(name) and not all(re.fullmatch(r"-?\d+([.,]0)?", c) for c in distinct):
         return ""
     return "".join(m for m in ".," if all(to_number(cell, m) is not None for cell in distinct))
 
@@ -79,7 +106,8 @@ def choose_mark(
     if len(possible) < 2:
         # Among decimal points, a quoted "1,2" is more likely a list than a number.
         return None if possible == "," == sep and "." in proven else possible or None
-    doubtful = next((cell for cell in cells if cell and ("." in cell or "," in cell)), None)
+    written = (cell for cell in cells if cell and not isinstance(cell, Number))
+    doubtful = next((cell for cell in written if "." in cell or "," in cell), None)
     if doubtful is None:
         return "."
     if "." in doubtful and "," not in proven and (sep != ";" or "." in proven):
