@@ -266,7 +266,7 @@ def test_help_imports_no_library_and_offers_every_family():
     assert set(FAMILIES) <= set(re.findall(r"\w+", done.stdout))
 
 
-# The signal comes while a library is imported, in a finaliser, or where a library rewords it.
+# The signal comes during an import, in a finaliser, or where a library rewords it.
 _INTERRUPTS = {
     "import": "sys.addaudithook(lambda e, a: e == 'import' and a[0] == 'numpy' and stop())",
     "finaliser": "def fit(_): type('T', (), {'__del__': stop})(); time.sleep(30)",

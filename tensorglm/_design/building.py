@@ -69,7 +69,8 @@ def design_from_formula(
     variables = {name: scope[name] for factor in response + factors for name in factor.variables}
     arrays = {tensor.key: spec.x for spec, tensor in stated.values()}
     model = Statement(formula, response, factors, covariates, tensors, binomial, event, arguments)
-    return model.learn(Rows.read(table, variables, arrays, arguments, subset, missing))
+    rows = Rows.read(table, variables, arrays, arguments, subset, missing)
+    return model.learn(rows.with_lags(lag for factor in response + factors for lag in factor.lags))
 
 
 def design_from_arrays(

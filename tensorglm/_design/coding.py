@@ -61,7 +61,8 @@ class Coding:
                 f"The contrasts of {column.name} do not fit the levels in the rows that are used, "
                 f"which are {listing(levels)}: {error}"
             ) from error
-        return cls(transform, (full[0], reduced[0]), True, levels, (full[1], reduced[1]))
+        spans = declared is None or bool(declared.spans_intercept)
+        return cls(transform, (full[0], reduced[0]), spans, levels, (full[1], reduced[1]))
 
     def encode(self, column: Value, *, reduced: bool) -> Array:
         """The columns, of shape (n, len(suffixes[reduced]))."""

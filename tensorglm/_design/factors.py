@@ -1,7 +1,9 @@
 """Evaluate a factor, learning its transforms once and then repeating them."""
 
+import ast
 import copy
 import functools
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -34,6 +36,25 @@ class Factor:
     @classmethod
     def variable(cls, name: str) -> "Factor":
         return cls(Expression(name, bare=True), (name,))
+
+    @property
+    def lags(self) -> list[tuple[str, int]]:
+        """The columns that ``lag`` shifts, each with its number of rows."""
+        found = []
+        ours = "lag" in self.expression.functions and "lag" not in self.functions
+        for node in ast.walk(self.expression.tree) if ours else ():
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "lag":
+                given = [*node.args, *(keyword.value for keyword in node.keywords)]
+                name = getattr(given[0], "id", None) if given else None
+                by = ", ".join(ast.unparse(each) for each in given[1:]) or "1"
+                by = str(self.constants.get(by, by))
+                if name not in self.variables or not re.fullmatch(r"-?\d{1,9}", by):
+                    raise FormulaError(
+                        f"In {self.expression.text}, lag takes a column and a whole number of "
+                        "rows. Put any transform outside it, as in np.log(lag(x, 2))."
+                    )
+                found.append((str(name), int(by)))
+        return found
 
     def run(self, variables: Mapping[str, Any], state: dict[int, Any]) -> Any:
         """Evaluate. Stateful transforms learn into `state`, or follow what it already holds."""
@@ -118,8 +139,11 @@ class Transform:
             return Value(**vars(rows[text]))
         inputs = {name: rows[name] for name in self.factor.variables}
         inputs |= {name: inputs[name].recast(kind) for name, kind in self.kinds.items()}
+        factor = self.factor
+        if factor.lags:
+            factor = replace(factor, functions={**factor.functions, "lag": rows.lag})
         try:
-            result = self.factor.run({k: v.for_transforms() for k, v in inputs.items()}, state)
+            result = factor.run({k: v.for_transforms() for k, v in inputs.items()}, state)
         except Exception as error:
             for column in inputs.values():
                 column.refuse_stray_text()

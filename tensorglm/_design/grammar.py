@@ -15,6 +15,8 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 from formulaic.transforms import TRANSFORMS as _FORMULAIC_TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+from formulaic.transforms.hashed import hashed
+from scipy import special
 
 from tensorglm._design.expressions import QUOTED, Expression
 from tensorglm._types import Array
@@ -42,19 +44,30 @@ class Categories:
     data: Any
     contrasts: Any = None
     levels: Sequence[Any] | None = field(default=None, kw_only=True)
+    spans_intercept: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         self.levels = None if self.levels is None else list(self.levels)
 
 
+def _hashed(data: Any, levels: int, contrasts: Any = None, *, spans_intercept: bool = False) -> Any:
+    """formulaic's buckets, in which 7 and 7.0 are one value."""
+    texts = [int(v) if isinstance(v, float) and v.is_integer() else v for v in data.tolist()]
+    buckets = hashed(list(map(str, texts)), levels).__wrapped__
+    return Categories(buckets, contrasts, spans_intercept=spans_intercept)
+
+
 _BORROWED = (
-    "I bs cc center contr cr cs exp exp2 log log10 log2 np poly scale standardize "
+    "I bs cc center contr cr cs exp exp2 lag log log10 log2 np poly scale standardize "
     "Diff Helmert Poly Sum Treatment"
 )
 TRANSFORMS: dict[str, Any] = {
     **{name: _FORMULAIC_TRANSFORMS[name] for name in _BORROWED.split()},
     "C": Categories,
     "abs": abs,
+    # formulaic 1.2 has x ** 10 under this name.
+    "exp10": special.exp10,
+    "hashed": _hashed,
     "sqrt": np.sqrt,
 }
 

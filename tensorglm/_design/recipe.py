@@ -74,7 +74,9 @@ class Recipe:
         table.settle([*given.values(), *(() if names else (table[n] for n in table.names)), [0]])
         roles = OFFSETS + (WEIGHTS if response else ())
         arguments = {role: self._find_argument(role, given.get(role), table) for role in roles}
-        return self._apply(Rows.read(table, variables, sources, arguments), response=response)
+        rows = Rows.read(table, variables, sources, arguments)
+        lags = [lag for each in transforms for lag in each.factor.lags]
+        return self._apply(rows.with_lags(lags), response=response)
 
     def _find_array(self, tensor: TensorCoding, table: Data) -> Any:
         array = tensor.array

@@ -61,6 +61,7 @@ def find_levels(values: Sequence[Value], *, binomial: bool, event: Any) -> list[
     elif column.is_categorical or column.declared or event is not None:
         levels = column.levels()
     else:
+        _refuse_other_codes(column)
         return None
     if column.declared and column.declared.levels is not None:
         given = [plain(level) for level in column.declared.levels]
@@ -86,6 +87,17 @@ def find_levels(values: Sequence[Value], *, binomial: bool, event: Any) -> list[
     raise InputError(
         f"event={event!r} is not a level of {column.name!r}. Choose one of {listing(levels)}."
     )
+
+
+def _refuse_other_codes(column: Value) -> None:
+    """Which of 1 and 2 is the event differs from study to study, so it is never guessed."""
+    codes = np.unique(column.numbers())
+    if len(codes) == 2 and (codes[0] < 0 or codes[1] > 1) and (codes == codes.round()).all():
+        low, high = map(int, codes)
+        raise InputError(
+            f"The response {column.name!r} is coded {low} and {high}, not 0 and 1. Say which "
+            f"code is the event, with event={high} or event={low}."
+        )
 
 
 def _split(values: Sequence[Value]) -> list[Value]:

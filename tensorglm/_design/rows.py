@@ -1,6 +1,6 @@
 """A study's inputs, and the one mask that says which of their rows are used."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -73,6 +73,19 @@ class Rows:
     def index(self) -> pd.Index:
         whole = len(self) == len(self.data.index)
         return self.data.index if whole else self.data.index[self.positions]
+
+    def with_lags(self, lags: Iterable[tuple[str, int]]) -> "Rows":
+        """Drop the rows whose lagged value is missing, or lies beyond an end of the table."""
+        rows = self
+        for name, by in lags:
+            n, earlier = len(rows.data.index), rows.positions - by
+            bad = (earlier < 0) | (earlier >= n) | rows.variables[name].missing[earlier % max(n, 1)]
+            rows = rows.drop_missing(bad, f"missing lag({name}, {by})")
+        return rows
+
+    def lag(self, data: pd.Series, offset: int = 1) -> Any:
+        """A variable's values so many rows earlier in the table, in use or not."""
+        return self.variables[str(data.name)].take(self.positions - offset).for_transforms()
 
     def drop(self, bad: Array, cause: str) -> "Rows":
         """Drop some of the rows that are still in use."""

@@ -93,8 +93,8 @@ class Column:
         if self.values.ndim > 1:
             return self.values.copy()
         if self.order is not None:
-            return pd.Series(pd.Categorical(self.values, self.order, ordered=True))
-        return pd.Series(self.values, copy=True)
+            return pd.Series(pd.Categorical(self.values, self.order, ordered=True), name=self.name)
+        return pd.Series(self.values, name=self.name, copy=True)
 
     def levels(self) -> list[Any]:
         """The values that occur, in their declared order or else sorted."""
