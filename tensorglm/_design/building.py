@@ -1,18 +1,20 @@
 """From a formula and a table, or from arrays, to a design."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from tensorglm._arrays.recognition import is_array_column
-from tensorglm._design import grammar, matrices, safety
+from tensorglm._design import grammar, matrices, safety, specials
 from tensorglm._design.coding import TensorCoding
 from tensorglm._design.design import Design
 from tensorglm._design.factors import Factor
+from tensorglm._design.response import WITHOUT_INTERCEPT
 from tensorglm._design.rows import Rows
 from tensorglm._design.scope import Scope, data_names
-from tensorglm._design.statement import Statement, require_distinct
+from tensorglm._design.statement import StatedBar, Statement, require_distinct
 from tensorglm._design.terms import TensorTerm
 from tensorglm._tables.data import Data, length
 from tensorglm.errors import FormulaError, InputError
@@ -22,7 +24,7 @@ def design_from_formula(
     formula: str,
     data: Any,
     *,
-    binomial: bool,
+    kind: str,
     context: Mapping[str, Any],
     event: Any = None,
     subset: Any = None,
@@ -32,9 +34,9 @@ def design_from_formula(
 ) -> Design:
     """Build the design of a formula.
 
-    `context` is the caller's scope. A formula that is not `trusted` cannot see it, and is
-    refused before any of it runs unless it uses only known functions. `arguments` are the offsets
-    and weights.
+    `kind` is that of the response, and `context` is the caller's scope. A formula that is not
+    `trusted` cannot see it, and is refused before any of it runs unless it uses only known
+    functions. `arguments` are the offsets and weights.
     """
     written = grammar.factors(formula)
     if not trusted:
@@ -44,17 +46,22 @@ def design_from_formula(
     # Plain variables come first: what an expression uses may be knots instead of a column.
     ordered = sorted(written, key=lambda factor: (factor != written[0], not factor.bare))
     table.settle(scope[n] for factor in ordered for n in data_names(factor) if n in scope)
-    others = _other_columns(formula, table, [*arguments.values(), subset])
-    left, terms = grammar.parse(formula, others)
+    others = _other_columns(formula, scope, [*arguments.values(), subset])
+    left, terms, bars = grammar.parse(formula, others)
+    terms, stratifiers = specials.split_strata(scope, terms, kind)
+    if kind in WITHOUT_INTERCEPT:
+        terms = [[], *filter(None, terms)]
 
-    response = [scope.factor(expression) for expression in left]
+    response = [scope.factor(side) for side in specials.response_sides(scope, left, kind)]
     used = dict.fromkeys(factor for term in terms for factor in term)
     stated = {factor: scope.tensor(factor) for factor in used if factor.tensor_kind}
-    position = {factor: i for i, factor in enumerate(f for f in used if f not in stated)}
+    slopes = [factor for bar in bars for term in bar.effects for factor in term]
+    coded = dict.fromkeys([*(factor for factor in used if factor not in stated), *slopes])
+    position = {factor: i for i, factor in enumerate(coded)}
     covariates, tensors = [], []
     for term in terms:
         calls = [factor for factor in term if factor in stated]
-        by = tuple(position[factor] for factor in term if factor in position)
+        by = tuple(position[factor] for factor in term if factor not in stated)
         if len(calls) > 1:
             raise FormulaError(
                 f"{calls[0].text} is multiplied by {calls[1].text}. A tensor term can interact "
@@ -65,12 +72,25 @@ def design_from_formula(
         else:
             covariates.append(by)
     factors = [scope.factor(expression) for expression in position]
+    strata = [scope.factor(expression) for expression in stratifiers]
+    random = [
+        StatedBar(
+            bar.text,
+            tuple(tuple(position[factor] for factor in term) for term in bar.effects),
+            [scope.factor(expression) for expression in group],
+            bar.independent,
+        )
+        for bar in bars
+        for group in bar.groups
+    ]
 
-    variables = {name: scope[name] for factor in response + factors for name in factor.variables}
+    every = [*response, *factors, *strata, *(factor for bar in random for factor in bar.group)]
+    variables = {name: scope[name] for factor in every for name in factor.variables}
     arrays = {tensor.key: spec.x for spec, tensor in stated.values()}
-    model = Statement(formula, response, factors, covariates, tensors, binomial, event, arguments)
     rows = Rows.read(table, variables, arrays, arguments, subset, missing)
-    return model.learn(rows.with_lags(lag for factor in response + factors for lag in factor.lags))
+    return Statement(
+        formula, response, factors, covariates, tensors, kind, event, arguments, random, strata
+    ).learn(rows.with_lags(lag for factor in every for lag in factor.lags))
 
 
 def design_from_arrays(
@@ -78,7 +98,7 @@ def design_from_arrays(
     exog: Any,
     tensors: TensorTerm | Sequence[TensorTerm] | None,
     *,
-    binomial: bool,
+    kind: str,
     event: Any = None,
     missing: str = "drop",
     **arguments: Any,
@@ -124,22 +144,29 @@ def design_from_arrays(
     covariates: list[grammar.Term] = [(i,) for i in range(len(factors))]
     codings = [TensorCoding(name, name, Factor.variable(name)) for name in term_names]
     terms: list[Any] = [(spec, coding, ()) for spec, coding in zip(specs, codings, strict=True)]
-    return Statement(
-        None, [response], factors, covariates, terms, binomial, event, arguments, labels is not None
-    ).learn(rows)
+    model = Statement(None, [response], factors, covariates, terms, kind, event, arguments)
+    return replace(model, exog_labelled=labels is not None).learn(rows)
 
 
-def _other_columns(formula: str, table: Data, arguments: list[Any]) -> tuple[str, ...]:
-    """What a dot stands for: the columns that are not the response, an array or a weight."""
-    pieces = grammar.pieces(formula)
+def _other_columns(formula: str, scope: Scope, arguments: list[Any]) -> tuple[str, ...]:
+    """What a dot stands for: the columns that are no response, array, weight or group."""
+    table, pieces = scope.data, grammar.pieces(formula)
     if not any(piece.text == "." and not piece.factor for piece in pieces):
         return ()
     taken = {name for name in arguments if isinstance(name, str)}
-    on_left = True
+    # The depth of brackets at which a bar has been passed.
+    on_left, depth, barred = True, 0, None
     for piece in pieces:
         if piece.factor is None:
             on_left = on_left and "~" not in piece.text
-        elif on_left or piece.factor.tensor_kind:
+            depth += (piece.text == "(") - (piece.text == ")")
+            barred = depth if "|" in piece.text else barred if depth >= (barred or 0) else None
+        elif (
+            on_left
+            or barred
+            or piece.factor.tensor_kind
+            or specials.call_of(scope, piece.factor, "strata")
+        ):
             taken.update(data_names(piece.factor))
     return tuple(
         name

@@ -30,13 +30,36 @@ class DesignTerm:
 
 
 @dataclass(frozen=True, eq=False)
+class RandomEffect:
+    """One variance component: row i gets ``values[i]`` times the effect of ``levels[codes[i]]``.
+
+    `name` is such as "site" or "subject:time", of which `group` is the first part, and `column`
+    the second or "Intercept". A level that the fit did not see has the code -1.
+    """
+
+    name: str
+    group: str
+    column: str
+    codes: Array
+    levels: list[Any]
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """A study's n kept rows as arrays.
 
     Attributes
     ----------
     endog : ndarray of shape (n,)
-        The response, as a proportion where there are `trials`. NaN if it was not read.
+        The response, as a proportion where there are `trials`, as codes from 0 where there are
+        `levels`, and as times where there are `events`. NaN if it was not read.
+    levels : list or None
+        An ordinal response's levels, from the lowest.
+    events : ndarray of bool, of shape (n,), or None
+        False where a time is censored.
+    strata : ndarray of int, of shape (n,), or None
+        Positions in ``recipe.strata.levels``, or -1 for a stratum that the fit did not see.
     event : str or None
         The level of the response that counts as 1.
     exog : ndarray of shape (n, q)
@@ -53,12 +76,16 @@ class Design:
 
     endog: Array
     trials: Array | None
+    events: Array | None
+    levels: list[Any] | None
+    strata: Array | None
     endog_name: str
     event: str | None
     exog: Array
     exog_names: list[str]
     exog_terms: dict[str, list[int]]
     terms: list[DesignTerm]
+    random: list[RandomEffect]
     offset: Array
     freq_weights: Array
     var_weights: Array

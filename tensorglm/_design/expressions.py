@@ -39,6 +39,11 @@ class Expression:
                 name.id = f"`{name.id}`"
         return cls(ast.unparse(node))
 
+    @classmethod
+    def argument(cls, node: ast.expr) -> "Expression":
+        """An argument of a call that is read and not run, where ``Q("a b")`` is just a name."""
+        return cls(name, bare=True) if (name := quoted_name(node)) else cls.of(node)
+
     @property
     def tree(self) -> ast.expr:
         """The syntax tree, which is shared and must not be changed."""

@@ -175,7 +175,11 @@ class Transform:
                 "transform, or leave such rows out with subset=.",
             )
         fields = fields or value.fields
-        return replace(value, fields=fields, declared=declared, spans_intercept=spans)
+        # Formulas may compare any categories, so those that they return only seem to be ordered.
+        ordered = value.ordered and all(c.ordered for c in inputs.values() if c.order)
+        return replace(
+            value, fields=fields, ordered=ordered, declared=declared, spans_intercept=spans
+        )
 
     def _is_row_by_row(self, rows: Rows, whole: Value) -> bool:
         """Whether parts of the rows give what the whole gave, as ``x - x.mean()`` does not."""

@@ -2,9 +2,10 @@
 
 import functools
 import math
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,23 @@ TRANSFORMS: dict[str, Any] = {
 }
 
 
+class Bar(NamedTuple):
+    """A term such as ``(1 + time || site/subject)``: its effects, and each of its groupings."""
+
+    text: str
+    effects: list[list[Expression]]
+    groups: list[list[Expression]]
+    independent: bool
+
+
+class Parsed(NamedTuple):
+    """The response's factors, each term's, and the random terms. The intercept has no factors."""
+
+    response: list[Expression]
+    terms: list[list[Expression]]
+    bars: list[Bar]
+
+
 @dataclass(frozen=True)
 class Piece:
     """A token of a formula: where it stands, and its factor unless it is an operator or number."""
@@ -119,25 +137,19 @@ def factors(formula: str) -> list[Expression]:
 
 
 @functools.lru_cache(maxsize=256)
-def parse(formula: str, others: tuple[str, ...]) -> tuple[list[Expression], list[list[Expression]]]:
-    """The response's factors and each term's, with `others` as the columns that a dot stands for.
-
-    The intercept is the term with no factors.
-    """
+def parse(formula: str, others: tuple[str, ...]) -> Parsed:
+    """Expand a formula, with `others` as the columns that a dot stands for."""
     # formulaic sees only stand-ins: it garbles backticks, and runs some calls while parsing.
     dotted = [Expression(name, bare=True) for name in others]
     aliases = {factor: f"v{i}" for i, factor in enumerate({*factors(formula), *dotted})}
     dot = f"({' + '.join(aliases[factor] for factor in dotted) or '1 - 1'})"
-    text = " ".join(
+    words = [
         aliases[piece.factor] if piece.factor else dot if piece.text == "." else piece.text
         for piece in pieces(formula)
-    )
-    try:
-        if _count_terms(_PARSER.get_ast(text)) > MAX_TERMS:
-            raise ValueError(f"it expands to more than {MAX_TERMS:,} terms")
-        sides: Any = Formula(text, _parser=_PARSER)
-    except (FormulaicError, RecursionError, SyntaxError, TypeError, ValueError) as error:
-        raise _unreadable(formula, error) from None
+    ]
+    bars = _take_bars(formula, words)
+    text = " ".join(words)
+    sides = _expand(formula, text)
     if not len(getattr(sides, "lhs", ())):
         raise FormulaError(f'The formula {formula!r} has no response. Write it as "y ~ ...".')
     originals = {alias: factor for factor, alias in aliases.items()}
@@ -145,6 +157,11 @@ def parse(formula: str, others: tuple[str, ...]) -> tuple[list[Expression], list
     def restore(side: Any) -> Iterator[list[Expression]]:
         for term in side:
             names = [factor.expr for factor in term.factors if factor.expr != "1"]
+            if nested := [bars[name][0] for name in names if name in bars]:
+                raise FormulaError(
+                    f"The random term {nested[0]} must stand by itself on the right side, joined "
+                    "to the others with '+'."
+                )
             if not all(name in originals for name in names):
                 raise FormulaError(
                     f"The formula {formula!r} multiplies a term by a number. Write arithmetic "
@@ -164,7 +181,48 @@ def parse(formula: str, others: tuple[str, ...]) -> tuple[list[Expression], list
             f"The left side of {formula!r} must be one response, or successes + failures. "
             "Write arithmetic inside I(...), as in I(after - before)."
         )
-    return [term[0] for term in response], list(restore(sides.rhs))
+    fixed, random = [term for term in sides.rhs if str(term) not in bars], []
+    for name in (str(term) for term in sides.rhs if str(term) in bars):
+        written, before, bar, after = bars[name]
+        effects = list(restore(_expand(formula, before))) if before else []
+        groups = list(restore(_expand(formula, f"0 + {after}"))) if after else []
+        if not (effects and groups and all(groups)):
+            raise FormulaError(
+                f"The random term {written} needs effects before the bar and groups after it, as "
+                "in (1 | site) or (1 + time || subject)."
+            )
+        random.append(Bar(written, effects, groups, bar == "||"))
+    return Parsed([term[0] for term in response], list(restore(fixed)), random)
+
+
+def _take_bars(formula: str, words: list[str]) -> dict[str, tuple[str, str, str, str]]:
+    """Put a stand-in among `words` for each bracket with a bar, which formulaic does not know.
+
+    Returns each one's text as it was written, and the words before, at and after its bar.
+    """
+    bars, opened, tokens = {}, [], pieces(formula)
+    for end, word in enumerate(words):
+        if word == "(":
+            opened.append(end)
+        elif word == ")" and opened:
+            start = opened.pop()
+            if found := re.fullmatch(r"([^|~]*)(\|\|?)([^|~]*)", " ".join(words[start + 1 : end])):
+                written = formula[tokens[start].start : tokens[end].stop]
+                bars[f"r{start}"] = (written, found[1].strip(), found[2], found[3].strip())
+                words[start : end + 1] = [f"r{start}", *[""] * (end - start)]
+    if any("|" in word for word in words):
+        reason = "a random term has brackets round it and one bar, as in (1 | site)"
+        raise _unreadable(formula, ValueError(reason))
+    return bars
+
+
+def _expand(formula: str, text: str) -> Any:
+    try:
+        if _count_terms(_PARSER.get_ast(text)) > MAX_TERMS:
+            raise ValueError(f"it expands to more than {MAX_TERMS:,} terms")
+        return Formula(text, _parser=_PARSER)
+    except (FormulaicError, RecursionError, SyntaxError, TypeError, ValueError) as error:
+        raise _unreadable(formula, error) from None
 
 
 def _count_terms(node: Any) -> float:

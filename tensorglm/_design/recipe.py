@@ -12,19 +12,21 @@ from tensorglm._design import matrices
 from tensorglm._design.coding import Coding, TensorCoding, product_columns
 from tensorglm._design.design import Design, DesignTerm
 from tensorglm._design.expressions import Expression
-from tensorglm._design.factors import Value
+from tensorglm._design.factors import Transform, Value
 from tensorglm._design.grammar import Product
-from tensorglm._design.response import Response
+from tensorglm._design.groups import Grouping, RandomCoding
+from tensorglm._design.response import Outcome, Response
 from tensorglm._design.rows import OFFSETS, WEIGHTS, Rows
 from tensorglm._design.terms import TensorTerm
 from tensorglm._tables.data import Data
-from tensorglm._types import Array
 from tensorglm.errors import DataWarning, FormulaError, InputError, _warn
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """Turns data into a `Design` with the training coding. It holds no subject's data.
+    """Turns data into a `Design` with the training coding.
+
+    It holds no subject's data but the levels of the groups in `random`.
 
     `arguments` maps each offset or weight that the model has to the column it was named by, or
     to None if it was an array. `exog_labelled` says that an array model's covariates had names.
@@ -37,6 +39,15 @@ class Recipe:
     tensors: list[TensorCoding]
     arguments: dict[str, str | None]
     exog_labelled: bool = False
+    random: Sequence[RandomCoding] = ()
+    strata: Grouping | None = None
+
+    @property
+    def predictors(self) -> list[Transform]:
+        """Everything on the right side that is computed from columns."""
+        groupings = [each.grouping for each in self.random] + [self.strata or Grouping("")]
+        grouped = [transform for grouping in groupings for transform in grouping.transforms]
+        return [coding.transform for coding in self.codings] + grouped
 
     def build(
         self,
@@ -62,8 +73,7 @@ class Recipe:
             )
             given = {**more, **{role: v for role, v in given.items() if v is not None}}
         table = Data(data, tensors)
-        transforms = [*(self.response.transforms if response else ())]
-        transforms += [coding.transform for coding in self.codings]
+        transforms = [*(self.response.transforms if response else ()), *self.predictors]
         names = dict.fromkeys(name for each in transforms for name in each.factor.variables)
         variables = {name: _require(table, name) for name in names}
         arrays = {tensor.key: self._find_array(tensor, table) for tensor in self.tensors}
@@ -119,19 +129,18 @@ class Recipe:
 
     def _apply(self, rows: Rows, *, response: bool) -> Design:
         apply = functools.partial(self._apply, response=response)
-        endog, trials = np.full(len(rows), np.nan), None
+        outcome = Outcome(np.full(len(rows), np.nan))
         if response and len(rows):
-            endog, trials = self.response.read([t.apply(rows) for t in self.response.transforms])
-        if trials is not None and not trials.all():
-            return apply(rows.drop(trials == 0, "zero trials"))
+            outcome = self.response.read([t.apply(rows) for t in self.response.transforms])
+        if outcome.trials is not None and not outcome.trials.all():
+            return apply(rows.drop(outcome.trials == 0, "zero trials"))
         values = [coding.transform.apply(rows) for coding in self.codings if len(rows)]
-        return self.assemble(rows, endog, trials, values, [None] * len(self.tensors), apply)
+        return self.assemble(rows, outcome, values, [None] * len(self.tensors), apply)
 
     def assemble(
         self,
         rows: Rows,
-        endog: Array,
-        trials: Array | None,
+        outcome: Outcome,
         values: Sequence[Value],
         specs: Sequence[TensorTerm | None],
         rebuild: Callable[[Rows], Design],
@@ -155,11 +164,18 @@ class Recipe:
                 terms.append(
                     DesignTerm(name, spec, sources[tensor.key], column if prefix else None)
                 )
+        random = []
+        for each in self.random:
+            slopes = product_columns(each.products, self.codings, values, n)
+            random += each.effects(*slopes, each.grouping.codes(rows))
+        kind, levels = self.response.kind, self.response.levels
         return Design(
-            endog=endog,
-            trials=trials,
+            **outcome._asdict(),
+            levels=levels if kind == "ordinal" else None,
+            strata=self.strata.codes(rows) if self.strata else None,
+            random=random,
             endog_name=self.response.name,
-            event=str(self.response.levels[1]) if self.response.levels else None,
+            event=str(levels[1]) if levels and kind == "binomial" else None,
             exog=np.hstack(parts),
             exog_names=names,
             exog_terms=positions,

@@ -130,7 +130,7 @@ def _is_known_member(node: ast.expr) -> bool:
 
 def _check_call(node: ast.Call, constants: Mapping[str, Any]) -> None:
     name = getattr(node.func, "id", "")
-    known = name in (*grammar.TRANSFORMS, *OPTION_FUNCTIONS, *TERM_FUNCTIONS)
+    known = name in (*grammar.TRANSFORMS, *OPTION_FUNCTIONS, *TERM_FUNCTIONS, "Surv", "strata")
     if name in _MEMBERS or not (known or _is_known_member(node.func) or quoted_name(node)):
         raise _Refused(f"calls {ast.unparse(node.func)[:80]}, which is not a known function")
     for keyword in node.keywords:

@@ -16,12 +16,18 @@ import pandas as pd
 from tensorglm._arrays.bases.basis import BASES
 from tensorglm._design import grammar, safety
 from tensorglm._design.coding import TensorCoding
-from tensorglm._design.expressions import Expression, quoted_name, tensor_kind
+from tensorglm._design.expressions import Expression, tensor_kind
 from tensorglm._design.factors import Factor
 from tensorglm._design.terms import OPTION_FUNCTIONS, TERM_FUNCTIONS, TensorTerm, describe_shape
 from tensorglm._penalties import PENALTIES
 from tensorglm._tables.data import Data, length
 from tensorglm.errors import FormulaError, TensorGLMError
+
+_HINTS = {
+    "offset": "Pass an offset as offset=.",
+    "Surv": "Surv(time, event) must be the whole left side.",
+    "strata": "strata(...) must be a term by itself.",
+}
 
 
 class Scope:
@@ -61,7 +67,7 @@ class Scope:
                 functions[name] = self.context[name]
             elif name not in grammar.TRANSFORMS:
                 if name not in self.builtins:
-                    hint = "Pass an offset as offset=." if name == "offset" else "Import it first."
+                    hint = _HINTS.get(name, "Import it first.")
                     raise FormulaError(f"The function {name!r} in the formula is not known. {hint}")
                 functions[name] = self.builtins[name]
         return Factor(expression, tuple(variables), constants, functions, self.trusted)
@@ -192,10 +198,7 @@ def tensor_arguments(expression: Expression) -> dict[str, Expression]:
             f"{expression.text} has too many arguments. Give the array, then the ranks once, as "
             f"in ranks=(2, 3); {', '.join(named)} are given by name."
         )
-    return {
-        key: Expression(name, bare=True) if (name := quoted_name(node)) else Expression.of(node)
-        for key, node in pairs
-    }
+    return {key: Expression.argument(node) for key, node in pairs}
 
 
 def data_names(expression: Expression) -> tuple[str, ...]:

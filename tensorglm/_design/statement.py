@@ -3,17 +3,27 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from tensorglm._design import grammar
-from tensorglm._design.coding import Coding, TensorCoding
+from tensorglm._design.coding import Coding, TensorCoding, product_columns
 from tensorglm._design.design import Design
 from tensorglm._design.factors import Factor, Transform
+from tensorglm._design.groups import Grouping, RandomCoding
 from tensorglm._design.recipe import Recipe
-from tensorglm._design.response import Response, find_levels
+from tensorglm._design.response import WITHOUT_INTERCEPT, Response
 from tensorglm._design.rows import Rows
 from tensorglm._design.terms import TensorTerm
 from tensorglm.errors import FormulaError, InputError
+
+
+class StatedBar(NamedTuple):
+    """A random term's effects for one of its groupings."""
+
+    text: str
+    effects: tuple[grammar.Term, ...]
+    group: list[Factor]
+    independent: bool
 
 
 @dataclass(frozen=True)
@@ -25,9 +35,11 @@ class Statement:
     factors: list[Factor]
     covariates: list[grammar.Term]
     tensors: list[tuple[TensorTerm, TensorCoding, grammar.Term]]
-    binomial: bool
+    kind: str
     event: Any
     arguments: Mapping[str, Any]
+    random: Sequence[StatedBar] = ()
+    strata: Sequence[Factor] = ()
     exog_labelled: bool = False
 
     def learn(self, rows: Rows) -> Design:
@@ -37,12 +49,10 @@ class Statement:
                 f"No rows are left to fit ({causes or 'the data is empty'}). Check those columns, "
                 "or leave them out of the model."
             )
-        transforms, sides = zip(*(Transform.learn(f, rows) for f in self.response), strict=True)
-        levels = find_levels(sides, binomial=self.binomial, event=self.event)
-        response = Response(transforms, self.binomial, levels)
-        endog, trials = response.read(sides)
-        if trials is not None and not trials.all():
-            return self.learn(rows.drop(trials == 0, "zero trials"))
+        sides = [Transform.learn(factor, rows) for factor in self.response]
+        response, outcome = Response.learn(sides, self.kind, self.event)
+        if outcome.trials is not None and not outcome.trials.all():
+            return self.learn(rows.drop(outcome.trials == 0, "zero trials"))
 
         learned = [Transform.learn(factor, rows) for factor in self.factors]
         codings = [Coding.learn(transform, value) for transform, value in learned]
@@ -51,11 +61,18 @@ class Statement:
         labels = [":".join(texts[i] for i in term) or "Intercept" for term in self.covariates]
         require_distinct(labels)
         products = grammar.full_rank_products(tuple(self.covariates), spanning)
+        values, specs = [value for _, value in learned], [spec for spec, _, _ in self.tensors]
+        covariates = dict(zip(labels, products, strict=True))
+        if self.kind in WITHOUT_INTERCEPT:
+            # A matrix of covariates brings its intercept as a constant column.
+            constant = (t for t, v in zip(texts, values, strict=True) if _is_intercept(v.values))
+            if (intercept := "Intercept" if self.formula else next(constant, None)) is not None:
+                covariates[intercept] = ()
         recipe = Recipe(
             self.formula,
             response,
             codings,
-            dict(zip(labels, products, strict=True)),
+            covariates,
             [self._multiplied(tensor, by, spanning) for _, tensor, by in self.tensors],
             {
                 r: v if isinstance(v, str) else None
@@ -63,12 +80,41 @@ class Statement:
                 if v is not None
             },
             self.exog_labelled,
+            self._random(rows, codings, spanning),
+            Grouping.learn(self.strata, rows) if self.strata else None,
         )
-        values, specs = [value for _, value in learned], [spec for spec, _, _ in self.tensors]
-        design = recipe.assemble(rows, endog, trials, values, specs, self.learn)
+        design = recipe.assemble(rows, outcome, values, specs, self.learn)
         require_distinct(design.exog_names)
         require_distinct([*design.exog_terms, *(term.name for term in design.terms)], "second")
+        for name, count in Counter(effect.name for effect in design.random).items():
+            if count > 1:
+                raise FormulaError(f"Two random effects are named {name!r}. Leave one out.")
         return design
+
+    def _random(
+        self, rows: Rows, codings: list[Coding], spanning: frozenset[int]
+    ) -> list[RandomCoding]:
+        """One coding for each grouping, in which an effect that is written twice counts once."""
+        found: dict[frozenset[Any], RandomCoding] = {}
+        for bar in self.random:
+            products = sum(grammar.full_rank_products(bar.effects, spanning), ())
+            if len(product_columns(products, codings, [], 0)[0]) > 1 and not bar.independent:
+                raise FormulaError(
+                    f"{bar.text} asks for correlated random effects, which are not supported. "
+                    f"Write {'||'.join(bar.text.rsplit('|', 1))} for independent ones, and centre "
+                    "the slope's variable."
+                )
+            key = frozenset(factor.expression for factor in bar.group)
+            earlier = found.get(key) or RandomCoding(Grouping.learn(bar.group, rows), ())
+            found[key] = replace(
+                earlier, products=tuple(dict.fromkeys(earlier.products + products))
+            )
+            if len(levels := earlier.grouping.levels) < 2:
+                raise InputError(
+                    f"{earlier.grouping.name!r} is {levels[0]!r} in every row that is used, and a "
+                    f"variance between groups needs at least two. Leave {bar.text} out."
+                )
+        return list(found.values())
 
     def _multiplied(
         self, tensor: TensorCoding, by: grammar.Term, spanning: frozenset[int]
@@ -80,6 +126,10 @@ class Statement:
                 siblings.setdefault(frozenset(term), term)
         products = grammar.full_rank_products(tuple(siblings.values()), spanning)
         return replace(tensor, products=products[list(siblings).index(frozenset(by))])
+
+
+def _is_intercept(values: Any) -> bool:
+    return bool(values.flat[0] and (values == values.flat[0]).all())
 
 
 def require_distinct(names: Sequence[str], new_name: str | None = None) -> None:

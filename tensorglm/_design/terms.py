@@ -34,6 +34,7 @@ class TensorTerm:
     penalty: Penalty | None = None
     mask: Any = field(default=None, repr=False)
     name: str | None = None
+    symmetric: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.penalty, Penalty | None):
@@ -54,6 +55,7 @@ def tucker(
     penalty: Penalty | None = None,
     mask: Any = None,
     name: str | None = None,
+    symmetric: bool | Sequence[int] = False,
 ) -> TensorTerm:
     """An array predictor whose coefficients have a Tucker decomposition.
 
@@ -72,6 +74,9 @@ def tucker(
         True at the voxels to use.
     name : str, optional
         The term's key in the results. In a formula it defaults to the variable's name.
+    symmetric : bool or pair of int, optional
+        One factor serves the first two modes, or this pair of modes, so that the coefficients
+        are symmetric, as a connectome is. The diagonal is left out.
 
     Returns
     -------
@@ -97,7 +102,9 @@ def tucker(
             f"ranks={ranks!r} cannot be used{describe_shape(x)}. Give a positive integer, one "
             'positive integer per mode, "full" or "auto".'
         )
-    return TensorTerm("tucker", x, checked, basis, penalty, mask, name)
+    return TensorTerm(
+        "tucker", x, checked, basis, penalty, mask, name, _tied_modes(symmetric, x, checked)
+    )
 
 
 def cp(
@@ -108,6 +115,7 @@ def cp(
     penalty: Penalty | None = None,
     mask: Any = None,
     name: str | None = None,
+    symmetric: bool | Sequence[int] = False,
 ) -> TensorTerm:
     """An array predictor whose coefficients are a sum of outer products.
 
@@ -117,7 +125,7 @@ def cp(
         One array per subject, subjects first.
     rank : int or "auto"
         The number of outer products. "auto" selects it by BIC.
-    basis, penalty, mask, name : optional
+    basis, penalty, mask, name, symmetric : optional
         As for `tucker`.
 
     Returns
@@ -137,7 +145,9 @@ def cp(
             'modes: give a positive integer or "auto", or use tucker(...) for a rank per mode.'
         )
     checked = rank if isinstance(rank, str) else int(rank)
-    return TensorTerm("cp", x, checked, basis, penalty, mask, name)
+    return TensorTerm(
+        "cp", x, checked, basis, penalty, mask, name, _tied_modes(symmetric, x, checked)
+    )
 
 
 #: The terms that a formula may call. Each takes the array, then its ranks, then options by name.
@@ -152,6 +162,32 @@ def describe_shape(x: Any) -> str:
     if not shape and (isinstance(x, list | tuple) or hasattr(x, "iloc")):
         shape = next((item.shape for item in x if isinstance(item, np.ndarray)), ())
     return f" (each subject's array has shape {shape})" if shape else ""
+
+
+def _tied_modes(symmetric: Any, x: Any, ranks: Any) -> tuple[int, int] | None:
+    """The pair of modes, in order. The shape of arrays in files is checked when they are opened."""
+    if symmetric is None or isinstance(symmetric, bool | np.bool_):
+        if not symmetric:
+            return None
+        symmetric = (0, 1)
+    modes = list(symmetric) if isinstance(symmetric, list | tuple | range | np.ndarray) else []
+    whole = all(
+        isinstance(m, int | np.integer) and not isinstance(m, bool) and m >= 0 for m in modes
+    )
+    if len(modes) != 2 or not whole or modes[0] == modes[1]:
+        raise InputError(
+            f"symmetric={symmetric!r} cannot be used{describe_shape(x)}. Give True for the first "
+            "two modes, or two different modes counted from 0, as in symmetric=(1, 2)."
+        )
+    first, second = sorted(map(int, modes))
+    shape = x.shape[1:] if isinstance(x, np.ndarray) else ()
+    for what, sizes in (("length", shape), ("rank", ranks if isinstance(ranks, tuple) else ())):
+        if sizes and (second >= len(sizes) or sizes[first] != sizes[second]):
+            raise InputError(
+                f"symmetric= gives modes {first} and {second} one factor, so each needs the same "
+                f"{what}, but the {what}s are {sizes}. Change them, or name another pair of modes."
+            )
+    return first, second
 
 
 def _is_rank(value: Any) -> bool:

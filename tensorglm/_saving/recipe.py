@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +12,21 @@ from tensorglm._design import grammar, safety
 from tensorglm._design.coding import Coding, TensorCoding
 from tensorglm._design.expressions import Expression
 from tensorglm._design.factors import Factor, Transform
+from tensorglm._design.groups import Grouping, RandomCoding
 from tensorglm._design.recipe import Recipe
-from tensorglm._design.response import Response
+from tensorglm._design.response import KINDS, Response
 from tensorglm._design.rows import OFFSETS, WEIGHTS
 from tensorglm.errors import FormulaError, ModelFileError, TensorGLMError
 
 
-def write(recipe: Recipe) -> dict[str, Any]:
-    """The state of a recipe. Refuses what `read` would refuse."""
+def write(recipe: Recipe, *, groups: bool = False) -> dict[str, Any]:
+    """The state of a recipe. Refuses what `read` would refuse.
+
+    The levels of random effects' groups may name people, so they are kept only with `groups`.
+    """
+    if not groups:
+        unnamed = [replace(each, grouping=Grouping(each.grouping.name)) for each in recipe.random]
+        recipe = replace(recipe, random=unnamed)
     formula = recipe.formula and safety.without_unsafe_options(recipe.formula)
     try:
         saved = {**_RECIPE.write(recipe), "formula": formula}
@@ -42,9 +50,17 @@ def read(saved: Mapping[str, Any]) -> Recipe:
         ) from error
 
 
+def from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 1 had a flag in place of the response's kind, and no groups."""
+    response = saved.get("response")
+    if isinstance(response, dict) and "binomial" in response:
+        response = {**response, "kind": "binomial" if response["binomial"] else "numeric"}
+    return {**saved, "response": response, "random": [], "strata": None}
+
+
 def _check_formula(formula: str | None, recipe: Recipe) -> None:
     """The text is only ever shown, but one that could not be run is a sign of tampering."""
-    transforms = [*recipe.response.transforms, *(coding.transform for coding in recipe.codings)]
+    transforms = [*recipe.response.transforms, *recipe.predictors]
     constants = {k: v for each in transforms for k, v in each.factor.constants.items()}
     if formula is not None:
         safety.require_safe_formula(formula, constants)
@@ -52,21 +68,30 @@ def _check_formula(formula: str | None, recipe: Recipe) -> None:
 
 def _check(recipe: Recipe) -> None:
     """Check that the parts of a recipe, each of the right type, agree with each other."""
-    if recipe.response.levels is not None and len(recipe.response.levels) != 2:
-        raise ValueError("a response has two levels")
+    kind, count = recipe.response.kind, len(recipe.response.levels or ())
+    if kind not in KINDS:
+        raise ValueError("the kind of response is not known")
+    if not (count >= 2 if kind == "ordinal" else count == 0 or (count, kind) == (2, "binomial")):
+        raise ValueError("a response has two levels, or more if it is ordinal")
+    for grouping in filter(None, [recipe.strata, *(each.grouping for each in recipe.random)]):
+        widths = {len(level) if isinstance(level, tuple) else 1 for level in grouping.levels}
+        repeats = len(set(grouping.levels)) < len(grouping.levels)
+        if repeats or (widths or {0}) != {len(grouping.transforms)}:
+            raise ValueError("a group's levels do not match its factors")
     for coding in recipe.codings:
         levels, (full, reduced) = coding.levels, coding.suffixes
         shapes = [] if levels is None else [(len(levels), len(names)) for names in (full, reduced)]
         if [matrix.shape for matrix in coding.matrices] != shapes:
             raise ValueError("a factor's contrasts do not match its levels")
-    for transform in [*recipe.response.transforms, *(each.transform for each in recipe.codings)]:
+    for transform in [*recipe.response.transforms, *recipe.predictors]:
         for learned in transform.state.values():
             # A spline's knots are padded at both ends by its degree.
             if np.size(learned.get("knots", ())) > safety.MAX_KNOTS + 2 * safety.MAX_DEGREE + 2:
                 raise ValueError("a spline has too many knots")
         if not transform.kinds.keys() <= set(transform.factor.variables):
             raise ValueError("a factor's variables do not match its text")
-    for products in [*recipe.covariates.values(), *(each.products for each in recipe.tensors)]:
+    multiplied: list[Any] = [*recipe.tensors, *recipe.random]
+    for products in [*recipe.covariates.values(), *(each.products for each in multiplied)]:
         if not all(0 <= i < len(recipe.codings) for product in products for i, _ in product):
             raise ValueError("a term has a factor that is not listed")
     _check_formula(recipe.formula, recipe)
@@ -97,7 +122,11 @@ def _read_factor(saved: Mapping[str, Any]) -> Factor:
 
 
 def _read_level(saved: Any) -> Any:
-    if not isinstance(level := _unpack(saved), str | int | float):
+    """A level of an interaction of groups is a tuple."""
+    level = _unpack(saved)
+    if not all(
+        isinstance(x, str | int | float) for x in (level if type(level) is tuple else [level])
+    ):
         raise TypeError("levels are numbers or text")
     return level
 
@@ -166,16 +195,17 @@ def _optional(form: _Form) -> _Form:
     return _Form(*(lambda v, f=f: None if v is None else f(v) for f in form))
 
 
-def _record(kind: type, **forms: _Form) -> _Form:
+def _record(make: type, **forms: _Form) -> _Form:
     return _Form(
         lambda value: {key: form.write(getattr(value, key)) for key, form in forms.items()},
-        lambda saved: kind(**{key: form.read(saved[key]) for key, form in forms.items()}),
+        lambda saved: make(**{key: form.read(saved[key]) for key, form in forms.items()}),
     )
 
 
 _TEXT, _FLAG, _PACKED = _Form(str, _text), _Form(bool, bool), _Form(_pack, _unpack)
 _FACTOR = _Form(_write_factor, _read_factor)
-_LEVELS = _optional(_each(_Form(_pack, _read_level), list))
+_LEVEL = _Form(_pack, _read_level)
+_LEVELS = _optional(_each(_LEVEL, list))
 _PRODUCTS = _each(_each(_Form(list, lambda pair: (operator.index(pair[0]), bool(pair[1])))))
 _TRANSFORM = _record(Transform, factor=_FACTOR, state=_PACKED, repeatable=_FLAG, kinds=_PACKED)
 _CODING = _record(
@@ -187,10 +217,11 @@ _CODING = _record(
     matrices=_each(_Form(np.array, lambda matrix: np.asarray(matrix, dtype=float))),
 )
 _TENSOR = _record(TensorCoding, name=_TEXT, key=_TEXT, array=_optional(_FACTOR), products=_PRODUCTS)
+_GROUPING = _record(Grouping, name=_TEXT, transforms=_each(_TRANSFORM), levels=_each(_LEVEL))
 _RECIPE = _record(
     Recipe,
     formula=_optional(_TEXT),
-    response=_record(Response, transforms=_each(_TRANSFORM), binomial=_FLAG, levels=_LEVELS),
+    response=_record(Response, transforms=_each(_TRANSFORM), kind=_TEXT, levels=_LEVELS),
     codings=_each(_CODING, list),
     covariates=_Form(
         lambda terms: [[label, _PRODUCTS.write(products)] for label, products in terms.items()],
@@ -199,4 +230,6 @@ _RECIPE = _record(
     tensors=_each(_TENSOR, list),
     arguments=_Form(dict, _read_arguments),
     exog_labelled=_FLAG,
+    random=_each(_record(RandomCoding, grouping=_GROUPING, products=_PRODUCTS), list),
+    strata=_optional(_GROUPING),
 )

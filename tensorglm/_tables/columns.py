@@ -59,6 +59,8 @@ class Column:
     order: list[Any] | None = None
     fields: list[str] | None = None
     index: Any = None
+    #: The declared categories run from low to high.
+    ordered: bool = False
     #: The column before rows were left out: text in one of those still made all of it text.
     whole: "Column | None" = None
 
@@ -181,7 +183,8 @@ def as_column(values: Any, name: str, index: pd.Index | None = None) -> Column:
         return Column(name, values, missing, fields=[part.name for part in parts], index=index)
     if is_polars(values):
         if type(values.dtype).__name__ == "Enum":
-            values = pd.Categorical(values.to_list(), values.dtype.categories.to_list())
+            levels = values.dtype.categories.to_list()
+            values = pd.Categorical(values.to_list(), levels, ordered=True)
         elif values.dtype.is_float() or (values.dtype.is_integer() and not values.null_count()):
             values = values.to_numpy()
         else:
@@ -191,7 +194,7 @@ def as_column(values: Any, name: str, index: pd.Index | None = None) -> Column:
         order = [plain(level) for level in dtype.categories]
         codes = pd.Categorical(values).codes
         values = np.array([*order, None], dtype=object)[codes]
-        return Column(name, values, codes < 0, order, index=index)
+        return Column(name, values, codes < 0, order, index=index, ordered=bool(dtype.ordered))
     if isinstance(values, np.ma.MaskedArray):
         values = values.tolist()
     # Through objects, because numpy would turn ["a", nan] into the text "nan".

@@ -27,9 +27,8 @@ def study():
 
 @pytest.fixture
 def design():
-    def build(formula, data, *, binomial=False, context=None, **options):
-        return design_from_formula(
-            formula, data, binomial=binomial, context=context or {}, **options
-        )
+    def build(formula, data, *, binomial=False, kind="numeric", context=None, **options):
+        kind = "binomial" if binomial else kind
+        return design_from_formula(formula, data, kind=kind, context=context or {}, **options)
 
     return build

@@ -86,13 +86,13 @@ def test_a_penalty_must_be_called(study, design):
 def test_arrays_get_statsmodels_names(study):
     exog = np.column_stack([study.age, np.ones(40), study.w])
     exog[3, 0] = np.nan
-    built = design_from_arrays(study.y.to_numpy(), exog, tucker(X, 1), binomial=False)
+    built = design_from_arrays(study.y.to_numpy(), exog, tucker(X, 1), kind="numeric")
     assert (built.exog_names, built.terms[0].name) == (["x1", "const", "x2"], "x")
     assert built.dropped == {"missing x1": 1}
     assert_array_equal(built.exog, np.delete(exog, 3, axis=0))
     two = [tucker(X, 1), cp(X, 1)]
     for given, names in [(None, ["x0", "x1"]), (exog, ["tensor0", "tensor1"])]:
-        built = design_from_arrays(study.y, given, two, binomial=False)
+        built = design_from_arrays(study.y, given, two, kind="numeric")
         assert [term.name for term in built.terms] == names
 
 
@@ -106,23 +106,23 @@ def test_arrays_get_statsmodels_names(study):
     ],
 )
 def test_design_matrices_keep_their_names(study, make):
-    built = design_from_arrays(study.y, make("sex + age", study), [], binomial=False)
+    built = design_from_arrays(study.y, make("sex + age", study), [], kind="numeric")
     assert built.exog_names == ["Intercept", "sex[T.M]", "age"]
     assert_array_equal(built.exog[:, 2], study.age)
 
 
 def test_array_mistakes(study):
     with pytest.raises(InputError, match="'sex' is 'F'.*numbers"):
-        design_from_arrays(study.y, study[["age", "sex"]], [], binomial=False)
+        design_from_arrays(study.y, study[["age", "sex"]], [], kind="numeric")
     with pytest.raises(InputError, match="Wrap each array"):
-        design_from_arrays(study.y, None, [X], binomial=False)
+        design_from_arrays(study.y, None, [X], kind="numeric")
     with pytest.raises(InputError, match="39"):
-        design_from_arrays(study.y, None, tucker(X[1:], 1), binomial=False)
+        design_from_arrays(study.y, None, tucker(X[1:], 1), kind="numeric")
 
 
 def test_array_models_predict_from_a_matrix_or_a_dict(study):
     counts = pd.DataFrame({"s": study.site, "f": 2})
-    built = design_from_arrays(counts, study[["age", "w"]], tucker(X, 1), binomial=True)
+    built = design_from_arrays(counts, study[["age", "w"]], tucker(X, 1), kind="binomial")
     recipe = read(write(built.recipe))
     new = recipe.build(study[["w", "y", "age"]], tensors={"x": X})
     assert_array_equal(new.exog, study[["age", "w"]])
