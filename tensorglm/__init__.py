@@ -1,72 +1,27 @@
 """Generalised linear models on images: Tucker and CP tensor regression with calibrated tests."""
 
-from tensorglm import datasets, errors
-from tensorglm._arrays.bases.basis import Basis, dct, fourier, mirror, pca, wavelet
-from tensorglm._arrays.downsize import Downsized, downsize
-from tensorglm._design.terms import TensorTerm, cp, tucker
-from tensorglm._model import TensorGLM, glm
-from tensorglm._penalties import (
-    Penalty,
-    elastic_net,
-    lasso,
-    mcp,
-    power,
-    ridge,
-    scad,
-    smooth,
-)
-from tensorglm._results.comparisons import RankSelection, anova
-from tensorglm._results.loading import load
-from tensorglm._results.prediction import PredictionResults
-from tensorglm._results.results import TensorGLMResults
-from tensorglm._results.term import TermResults
-from tensorglm._results.tests import TestResult, TestTable
-from tensorglm._tables.reading import image_paths, read_table
-from tensorglm._version import __version__
-from tensorglm.errors import *  # noqa: F403
-
-__all__ = [
-    "Basis",
-    "Downsized",
-    "Penalty",
-    "PredictionResults",
-    "RankSelection",
-    "TensorGLM",
-    "TensorGLMResults",
-    "TensorTerm",
-    "TermResults",
-    "TestResult",
-    "TestTable",
-    "__version__",
-    "anova",
-    "cp",
-    "datasets",
-    "dct",
-    "downsize",
-    "elastic_net",
-    "fourier",
-    "glm",
-    "image_paths",
-    "lasso",
-    "load",
-    "mcp",
-    "mirror",
-    "pca",
-    "power",
-    "read_table",
-    "ridge",
-    "scad",
-    "smooth",
-    "tucker",
-    "wavelet",
-]
-__all__ += errors.__all__
+# The libraries behind the public names take seconds to import, and `tensorglm --help` needs none
+# of them. Even `typing` is spared, for type checkers know this flag by its name.
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from tensorglm._public import *  # noqa: F403
+    from tensorglm.errors import *  # noqa: F403
+del TYPE_CHECKING
 
 
 def __getattr__(name: str) -> object:
-    # scikit-learn is an extra and slow to import, so `tg.sklearn` waits until it is asked for.
-    if name == "sklearn":
-        import importlib
+    from importlib import import_module
 
-        return importlib.import_module("tensorglm.sklearn")
+    if name in ("datasets", "errors", "sklearn"):
+        return import_module(f"tensorglm.{name}")
+    if name in ("__all__", "__version__") or not name.startswith("_"):
+        public = import_module("tensorglm._public")
+        if name in (names := ["__all__", *public.__all__]):
+            globals().update({each: getattr(public, each) for each in names})
+            return globals()[name]
     raise AttributeError(f"module 'tensorglm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    __getattr__("__all__")
+    return sorted(globals())

@@ -53,6 +53,8 @@ class Assembly:
     """A checked design. Its arrays are read when `problem` is first asked for."""
 
     def __init__(self, design: Design, family: Family) -> None:
+        if design.random or any(term.spec and term.spec.symmetric for term in design.terms):
+            raise InputError("Random effects and symmetric terms cannot be fitted. Leave them out.")
         self.design, self.likelihood = design, likelihood_of(design, family)
         self.layouts = [TermLayout.of(term) for term in design.terms]
         built = [p.structure(1 if p.spec.ranks == "auto" else p.spec.ranks) for p in self.layouts]
@@ -192,6 +194,12 @@ class Assembly:
         sizes = [s.size for layout, s in pairs if not layout.penalty]
         size = self.covariates.rank + sum(sizes)
         rows = len(self.design.rows)
+        if self.likelihood.n <= size < rows:
+            raise InputError(
+                f"freq_weights sum to {self.likelihood.n:.6g}, which counts as the number of "
+                f"subjects, and the model has {size:,} unpenalised parameters. Frequency weights "
+                "count identical subjects: pass weights that are shares as var_weights=."
+            )
         if rows < size or self.likelihood.n <= size:
             remedy = "Use a basis to shrink the arrays, lower ranks, or a penalty such as ridge()."
             raise InputError(

@@ -69,7 +69,7 @@ class TensorGLM:
             zip(OFFSETS + WEIGHTS, (offset, exposure, freq_weights, var_weights), strict=True)
         )
         design = design_from_arrays(
-            endog, exog, tensors, binomial=family.proportion, event=event, missing=missing, **given
+            endog, exog, tensors, kind=family.response_kind, event=event, missing=missing, **given
         )
         self._start(design, family)
 
@@ -122,7 +122,7 @@ class TensorGLM:
         design = design_from_formula(
             formula,
             data,
-            binomial=family.proportion,
+            kind=family.response_kind,
             context=ChainMap(dict(caller.f_locals), caller.f_globals),
             event=event,
             subset=subset,

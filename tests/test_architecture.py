@@ -11,7 +11,8 @@ PACKAGE = Path(tg.__file__).parent
 # Each layer may import itself and those before it.
 LAYERS = """_version _types errors _limits _runtime _files _multilinear _likelihoods _arrays _tables
 _penalties _structures _fitting _inference _design _analysis _saving _reporting _results _assembly
-_model _simulation datasets _estimators sklearn __init__ _cli __main__""".split()  # noqa: SIM905
+_model _simulation datasets _estimators sklearn _public __init__ _cli
+__main__""".split()  # noqa: SIM905
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): (
         path.read_text("utf-8")
@@ -68,7 +69,7 @@ def test_only_structures_branch_on_their_names():
 
 
 def test_only_the_documented_names_are_public():
-    public = {name for name in vars(tg) if not name.startswith("_")} - {"errors", "sklearn"}
+    public = {name for name in dir(tg) if not name.startswith("_")} - {"errors", "sklearn"}
     assert public == set(tg.__all__) - {"__version__"}
     reference = (PACKAGE.parent / "docs" / "reference.md").read_text("utf-8")
     assert not [
@@ -77,7 +78,7 @@ def test_only_the_documented_names_are_public():
 
 
 def test_extras_are_imported_only_when_used():
-    code = "import sys, tensorglm; print(*sys.modules)"
+    code = "import sys; from tensorglm import *; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

@@ -226,9 +226,9 @@ def test_transforms_that_cannot_be_repeated_refuse_to_predict():
         fit(data, "y ~ bs(age, df=4)").predict({"age": [99.0]})
 
 
-@pytest.mark.parametrize("term", ["(1 | sex)", "lag(age)", "hashed(sex, levels=3)", "day"])
+@pytest.mark.parametrize("term", ["age | sex", "day"])
 def test_what_is_not_supported_is_refused(term):
-    with pytest.raises(tg.InputError, match=r"\||lag|hashed|'day'"):
+    with pytest.raises(tg.InputError, match=r"\||'day'"):
         fit(study().assign(day=pd.date_range("2020-01-01", periods=200)), f"y ~ {term}")
 
 

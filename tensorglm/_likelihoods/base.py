@@ -30,6 +30,8 @@ class Family(ABC):
     source: Any = None
     #: The scale is 1 unless the user asks for a quasi-likelihood.
     fixed_scale = False
+    #: How the design reads the response: "numeric", "binomial", "ordinal" or "survival".
+    response_kind = "numeric"
     #: The response is a share of some trials.
     proportion = False
     #: The observed information equals the expected.

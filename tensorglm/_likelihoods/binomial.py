@@ -51,6 +51,7 @@ def _saturated(y: Array) -> Array:
 class Binomial(ExponentialFamily):
     """The response is a proportion; the number of trials is part of the weight."""
 
+    response_kind = "binomial"
     fixed_scale = proportion = True
     lowest, highest = 0.0, 1.0
 

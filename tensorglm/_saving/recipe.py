@@ -50,10 +50,11 @@ def read(saved: Mapping[str, Any]) -> Recipe:
         ) from error
 
 
-def from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
+def from_format_1(saved: Any) -> Any:
     """Format 1 had a flag in place of the response's kind, and no groups."""
-    response = saved.get("response")
-    if isinstance(response, dict) and "binomial" in response:
+    if not (isinstance(saved, dict) and isinstance(response := saved.get("response"), dict)):
+        return saved
+    if "binomial" in response:
         response = {**response, "kind": "binomial" if response["binomial"] else "numeric"}
     return {**saved, "response": response, "random": [], "strata": None}
 

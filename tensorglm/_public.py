@@ -1,0 +1,63 @@
+"""The public names, which the package imports when one of them is first asked for."""
+
+from tensorglm import datasets, errors
+from tensorglm._arrays.bases.basis import Basis, dct, fourier, mirror, pca, wavelet
+from tensorglm._arrays.downsize import Downsized, downsize
+from tensorglm._design.terms import TensorTerm, cp, tucker
+from tensorglm._model import TensorGLM, glm
+from tensorglm._penalties import (
+    Penalty,
+    elastic_net,
+    lasso,
+    mcp,
+    power,
+    ridge,
+    scad,
+    smooth,
+)
+from tensorglm._results.comparisons import RankSelection, anova
+from tensorglm._results.loading import load
+from tensorglm._results.prediction import PredictionResults
+from tensorglm._results.results import TensorGLMResults
+from tensorglm._results.term import TermResults
+from tensorglm._results.tests import TestResult, TestTable
+from tensorglm._tables.reading import image_paths, read_table
+from tensorglm._version import __version__
+from tensorglm.errors import *  # noqa: F403
+
+__all__ = [
+    "Basis",
+    "Downsized",
+    "Penalty",
+    "PredictionResults",
+    "RankSelection",
+    "TensorGLM",
+    "TensorGLMResults",
+    "TensorTerm",
+    "TermResults",
+    "TestResult",
+    "TestTable",
+    "__version__",
+    "anova",
+    "cp",
+    "datasets",
+    "dct",
+    "downsize",
+    "elastic_net",
+    "fourier",
+    "glm",
+    "image_paths",
+    "lasso",
+    "load",
+    "mcp",
+    "mirror",
+    "pca",
+    "power",
+    "read_table",
+    "ridge",
+    "scad",
+    "smooth",
+    "tucker",
+    "wavelet",
+]
+__all__ += errors.__all__
