@@ -37,6 +37,10 @@ class Analysis:
         self.record, self._sample = record, sample
         self._tests = dict(record.tests)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The parameters refer to the estimate as it is here, and are quick to make again."""
+        return {name: value for name, value in vars(self).items() if name != "parameters"}
+
     @property
     def has_rows(self) -> bool:
         return self._sample is not None
@@ -80,6 +84,10 @@ class Analysis:
             except InvalidTestError as error:
                 self._tests[name] = str(error)
         return self._tests[name]
+
+    def known_test(self, name: str) -> Outcome | str | None:
+        """The default test, if it takes no resampling to show it."""
+        return self._tests.get(name)
 
     def wald_doubts(self) -> tuple[str, ...]:
         ranks = [rank_doubt(term.name) for term in self.record.terms if term.supported is False]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tensorglm._analysis.arguments import warnings_of_arguments
 from tensorglm._analysis.diagnostics import notes_about, warnings_about
 from tensorglm._analysis.record import Description, Record, Statistics, TermRecord
 from tensorglm._arrays.bases.geometry import Geometry
@@ -43,6 +44,7 @@ def record_of(
             )
         )
     findings = warnings_about(fit, estimate, design.exog_names)
+    findings += warnings_of_arguments(design, fit)
     for text, category in findings:
         _warn(text, category)
     likelihood = problem.likelihood
@@ -85,6 +87,8 @@ def _statistics(fit: Fit) -> Statistics:
         fixed = constant.with_likelihood(likelihood.with_dispersion_fixed())
         at_our_dispersion = best_fit(fixed, Options(tol=1e-12))
     llf, counted = likelihood.reported_loglike(eta, scale), df + family.estimates_dispersion
+    # A quasi-likelihood is only divided by its scale, so two can be compared only at the same one.
+    null_scale = scale if fit.quasi else assumptions.scale_of(null)
     return Statistics(
         nobs=len(eta),
         df_model=df - 1,
@@ -93,9 +97,7 @@ def _statistics(fit: Fit) -> Statistics:
         null_deviance=at_our_dispersion.iterate.deviance,
         pearson_chi2=likelihood.pearson_chi2(eta),
         llf=llf,
-        llnull=null.problem.likelihood.reported_loglike(
-            null.iterate.eta, assumptions.scale_of(null)
-        ),
+        llnull=null.problem.likelihood.reported_loglike(null.iterate.eta, null_scale),
         aic=-2 * llf + 2 * counted,
         bic=-2 * llf + float(np.log(likelihood.n)) * counted,
         scale=scale,

@@ -29,6 +29,9 @@ class TermAnalysis:
         self.name, self.geometry = self.record.name, self.record.geometry
         self.structure, self.point = self.estimate.structures[index], self.estimate.points[index]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TermAnalysis, (self.analysis, self.index)
+
     @cached_property
     def coef(self) -> Array:
         return self.geometry.expand(self.estimate.dense(self.index)[None])[0]

@@ -109,7 +109,7 @@ def replicate(args: Namespace) -> None:
         table = pd.concat(tables, names=["term", "test"]).reset_index()
         if target is not None:
             target.write_text(as_csv(table), encoding="utf-8")
-    print(table.to_string(index=False, na_rep="-", float_format="{:.4g}".format))
+    print(tg.TestTable(table.set_index(["term", "test"])))
 
 
 def _new_data(args: Namespace, result: tg.TensorGLMResults, response: bool) -> tuple[Any, Any]:

@@ -16,6 +16,8 @@ _PHRASES = {
     "Correct it, or read it as missing with": (
         "Give it a number with --recode COLUMN OLD NEW, or read it as missing with"
     ),
+    "as var_weights=": "with --var-weights",
+    "as offset=": "with --offset",
     "Raise maxiter": "Raise --maxiter",
     "Raise n_starts": "Raise --starts",
     "Convert it with pandas.to_numeric, or read the file with read_table.": (

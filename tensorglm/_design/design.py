@@ -1,7 +1,7 @@
 """The numbers that a model is fitted to, or predicts from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,10 @@ class DesignTerm:
     spec: TensorTerm | None
     source: Source
     multiplier: Array | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The source stands for the user's own object, which may not be one that pickles."""
+        return {**vars(self), "spec": self.spec and replace(self.spec, x=None)}
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,11 @@
 import ast
 import copy
 import functools
+import importlib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,16 @@ class Factor:
     @classmethod
     def variable(cls, name: str) -> "Factor":
         return cls(Expression(name, bare=True), (name,))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Modules cannot be pickled, so one that the formula uses is imported again."""
+        modules = {k: v.__name__ for k, v in self.constants.items() if isinstance(v, ModuleType)}
+        return {**vars(self), "constants": {**self.constants, **modules}, "modules": [*modules]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name in state.pop("modules"):
+            state["constants"][name] = importlib.import_module(state["constants"][name])
+        vars(self).update(state)
 
     @property
     def lags(self) -> list[tuple[str, int]]:

@@ -56,6 +56,10 @@ class Family(ABC):
     def mean_slope(self, eta: Array) -> Array:
         return np.ones_like(eta)
 
+    def mean_interval(self, eta: Array, ends: Array) -> Array:
+        """Intervals for the mean from those for the predictor `eta`, both of shape (n, 2)."""
+        return np.sort(self.mean(ends), axis=1)
+
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(ABC):

@@ -7,6 +7,7 @@ from statsmodels.genmod import families
 
 from tensorglm._likelihoods.base import Family, Likelihood, cannot_draw
 from tensorglm._likelihoods.independent import IndependentLikelihood
+from tensorglm._likelihoods.links import link_key, means_between
 from tensorglm._types import Array
 
 
@@ -31,8 +32,7 @@ class ExponentialFamily(Family):
 
     @property
     def key(self) -> tuple[Any, ...]:
-        settings = [getattr(self.link, name, None) for name in ("power", "alpha", "dbn")]
-        return *super().key, getattr(self.source, "var_power", None), *settings
+        return self.name, getattr(self.source, "var_power", None), *link_key(self.link)
 
     def on_the_link_scale(self) -> "Normal":
         return Normal(families.Gaussian())
@@ -46,6 +46,9 @@ class ExponentialFamily(Family):
 
     def mean_slope(self, eta: Array) -> Array:
         return np.asarray(self.link.inverse_deriv(eta))
+
+    def mean_interval(self, eta: Array, ends: Array) -> Array:
+        return np.sort(means_between(self.link, eta, ends, self.mean(ends)), axis=1)
 
     def variance(self, mu: Array) -> Array:
         return np.asarray(self.source.variance(mu))

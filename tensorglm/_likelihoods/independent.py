@@ -134,7 +134,7 @@ class IndependentLikelihood(Likelihood):
         if kind == "deviance":
             return np.sign(self.y - mu) * np.sqrt(self._unit_deviances(eta) * weights)
         if kind == "working":
-            return (self.y - mu) * self.trials**2 / self.family.mean_slope(eta + self.offset)
+            return (self.y - mu) / self.family.mean_slope(eta + self.offset)
         if kind == "anscombe":
             return self.family.source.resid_anscombe(self.y, mu, var_weights=weights)
         return super().residuals(kind, eta)

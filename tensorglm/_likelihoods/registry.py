@@ -11,6 +11,7 @@ from tensorglm._likelihoods.base import Family
 from tensorglm._likelihoods.binomial import Binomial
 from tensorglm._likelihoods.counts import NegativeBinomial, Poisson
 from tensorglm._likelihoods.exponential import ExponentialFamily, Normal
+from tensorglm._likelihoods.links import modern
 from tensorglm.errors import InputError
 
 FAMILY_NAMES = {
@@ -40,6 +41,7 @@ def resolve_family(family: Any) -> Family:
             "statsmodels family object such as sm.families.Gamma(sm.families.links.Log())."
         )
     source = copy.deepcopy(family)
+    source._link = modern(source.link)
     if isinstance(source, families.Binomial):
         source.n = 1  # statsmodels leaves an earlier model's trial counts on the object
         return Binomial(source)

@@ -11,15 +11,20 @@ from tensorglm._inference.outcome import Outcome, interval
 from tensorglm._reporting.rendering import Grid, TensorSummary, html_table, size_of
 
 
-def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool) -> TensorSummary:
+def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool | None) -> TensorSummary:
+    """With `tests` None, those that are already known are shown and no other is run."""
     record = analysis.record
     outcomes = {t.name: analysis.default_test(t.name) if tests else None for t in record.terms}
+    if tests is None:
+        outcomes = {name: analysis.known_test(name) for name in outcomes}
     grids = [_fit_block(record), _coefficients(analysis, alpha, full), _terms(record, outcomes)]
     description = record.description
     notes = [] if description.formula is None else [f"Formula: {description.formula}"]
     if description.dropped:
         causes = ", ".join(f"{cause} ({count})" for cause, count in description.dropped.items())
         notes.append(f"{sum(description.dropped.values())} rows were dropped: {causes}.")
+    if tests is None and any(test is None for test in outcomes.values()):
+        notes.append("The tensor terms are not yet tested. Call summary() to test them.")
     warnings = list(description.warnings)
     for term, structure in zip(record.terms, record.estimate.structures, strict=True):
         geometry, test = term.geometry, outcomes[term.name]

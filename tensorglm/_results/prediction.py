@@ -22,12 +22,16 @@ class PredictionResults:
     ) -> None:
         self._eta, self._sd, self._family, self._df_denom = eta, sd, family, df_denom
         self.predicted_mean = self._mean(eta)
-        self.se_mean = sd if family is None else sd * np.abs(family.mean_slope(eta.to_numpy()))
+        with np.errstate(all="ignore"):
+            self.se_mean = sd if family is None else sd * np.abs(family.mean_slope(eta.to_numpy()))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals for the mean, as columns 0 and 1."""
-        ends = [self._mean(end) for end in interval(self._eta, self._sd, self._df_denom, alpha)]
-        return pd.DataFrame(np.sort(np.column_stack(ends), axis=1), self._eta.index)
+        """Intervals for the mean, as columns 0 and 1. At a link's pole, an end is infinite."""
+        ends = np.column_stack(interval(self._eta, self._sd, self._df_denom, alpha))
+        if self._family is not None:
+            with np.errstate(all="ignore"):
+                ends = self._family.mean_interval(self._eta.to_numpy(), ends)
+        return pd.DataFrame(ends, self._eta.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Columns `mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper`."""

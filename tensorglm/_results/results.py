@@ -66,7 +66,11 @@ class TensorGLMResults:
     null_deviance = _statistic("null_deviance", "The deviance of an intercept and the offset.")
     pearson_chi2 = _statistic("pearson_chi2", "The sum of the squared Pearson residuals.")
     llf = _statistic("llf", "The log-likelihood, as statsmodels defines it.")
-    llnull = _statistic("llnull", "The `llf` of an intercept and the offset, at its own scale.")
+    llnull = _statistic(
+        "llnull",
+        "The `llf` of an intercept and the offset: at its own scale, or for a quasi-likelihood at "
+        "this fit's.",
+    )
     aic = _statistic("aic", "Akaike's criterion, from `llf`.")
     bic = _statistic("bic", "The Bayesian information criterion, from `llf`.")
     bic_llf = _statistic("bic", "The same as `bic`.")
@@ -177,8 +181,7 @@ class TensorGLMResults:
     resid_pearson = _residuals("pearson", "Residuals over their standard deviation at unit scale.")
     resid_deviance = _residuals("deviance", "Signed roots of each row's deviance.")
     resid_working = _residuals(
-        "working",
-        "Residuals on the scale of the link. As in statsmodels, times the trials squared.",
+        "working", "(y - mu) times the link's slope, with y a proportion where there are trials."
     )
     resid_anscombe_unscaled = _residuals(
         "anscombe", "Residuals transformed towards normality, at unit scale."
@@ -439,7 +442,8 @@ class TensorGLMResults:
         return f"<TensorGLMResults {formula!r}: {self.nobs} rows, deviance {self.deviance:.6g}>"
 
     def _repr_html_(self) -> str:
-        return str(self.summary().as_html())
+        # A notebook calls this unasked, so it must start no resampling.
+        return str(summarise(self._analysis, 0.05, False, None).as_html())
 
     def _by_parameter(self, values: Array) -> Any:
         names = self._analysis.parameters.names

@@ -1,6 +1,8 @@
 """Tests as users get them: one at a time, or as a table."""
 
 import html
+import shutil
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -83,6 +85,10 @@ class TestTable(pd.DataFrame):
     __test__ = False  # despite the name, nothing for pytest to collect
 
     @property
+    def _constructor(self) -> type["TestTable"]:
+        return TestTable
+
+    @property
     def table(self) -> pd.DataFrame:
         """The plain data frame, under the name that statsmodels gives it."""
         return pd.DataFrame(self)
@@ -90,6 +96,25 @@ class TestTable(pd.DataFrame):
     def summary_frame(self) -> pd.DataFrame:
         """The same as `table`."""
         return self.table
+
+    def __repr__(self) -> str:
+        """Every column in full, where pandas would hide the p-value to fit the terminal."""
+        table, width = self.table, shutil.get_terminal_size().columns
+        below = []
+        if max(map(len, _as_text(table, None).split("\n"))) > width:
+            for name in table.select_dtypes(exclude=["number", "bool"]).columns:
+                texts = table.pop(name).items()
+                below += [f"{name} ({_joined(label)}): {text}" for label, text in texts if text]
+        lines = [textwrap.fill(line, width, subsequent_indent="    ") for line in below]
+        return "\n".join([_as_text(table, width), *lines])
+
+
+def _joined(label: Any) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def _as_text(table: pd.DataFrame, width: int | None) -> str:
+    return str(table.to_string(line_width=width, na_rep="-", float_format="{:.6g}".format))
 
 
 def tabulate(tests: Mapping[Any, Outcome | str]) -> TestTable:

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from tensorglm._likelihoods import FAMILY_NAMES, Family, resolve_family
+from tensorglm._likelihoods.links import distribution
 from tensorglm.errors import InputError
 
 # What a saved model may name, with the attributes that are also the constructor's arguments.
@@ -21,18 +23,42 @@ _SAVED_LINKS |= {"Power": ("power",), "NegativeBinomial": ("alpha",)}
 def write(family: Family) -> dict[str, Any]:
     return {
         "family": _describe(family.source, families, _SAVED_FAMILIES),
-        "link": _describe(family.source.link, links, _SAVED_LINKS),
+        "link": _describe_link(family.source.link),
         "estimates_dispersion": family.estimates_dispersion,
     }
 
 
 def read(state: dict[str, Any]) -> Family:
-    link = _build(state["link"], links, _SAVED_LINKS)
+    link = _build_link(state["link"])
     family = resolve_family(
         _build(state["family"], families, _SAVED_FAMILIES, link=link, check_link=False)
     )
     family.estimates_dispersion = bool(state["estimates_dispersion"])
     return family
+
+
+def _describe_link(link: Any) -> dict[str, Any]:
+    if type(link) is links.CDFLink:
+        dbn, args, kwds = distribution(link)
+        name = str(getattr(dbn, "name", ""))
+        if isinstance(dbn, stats.rv_continuous) and type(getattr(stats, name, None)) is type(dbn):
+            shapes = dict(zip(_parameters(dbn), args, strict=False)) | kwds
+            numbers = {key: float(value) for key, value in shapes.items()}
+            return {"name": "CDFLink", "distribution": name, "parameters": numbers}
+    return _describe(link, links, _SAVED_LINKS)
+
+
+def _build_link(state: dict[str, Any]) -> Any:
+    if state["name"] != "CDFLink":
+        return _build(state, links, _SAVED_LINKS)
+    dbn, given = vars(stats)[state["distribution"]], dict(state["parameters"])
+    if not isinstance(dbn, stats.rv_continuous):
+        raise KeyError(state["distribution"])
+    return links.CDFLink(dbn(**{key: float(value) for key, value in given.items()}))
+
+
+def _parameters(dbn: Any) -> list[str]:
+    return [*(dbn.shapes or "").replace(",", " ").split(), "loc", "scale"]
 
 
 def _describe(value: Any, module: Any, known: dict[str, tuple[str, ...]]) -> dict[str, Any]:

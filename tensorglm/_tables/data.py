@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorglm._arrays.recognition import Source, as_source
+from tensorglm._arrays.recognition import Source, as_source, is_array_column
 from tensorglm._tables.columns import Column, as_column, is_polars, listing
 from tensorglm._types import Array
 from tensorglm.errors import InputError
@@ -43,6 +43,15 @@ class Data:
         self.is_frame = self.settled
         self._data = data
         self._more = dict(more or {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only plain columns can be asked for later, as clusters are. The rest may not pickle."""
+        columns = {
+            name: values
+            for name, values in [*self._data.items(), *self._more.items()]
+            if length(values) == len(self.index) and not is_array_column(values)
+        }
+        return {**vars(self), "_data": columns, "_more": {}}
 
     def __contains__(self, name: str) -> bool:
         return name in self._more or name in self._data
