@@ -86,8 +86,10 @@ def read_json(text: str) -> Cells | None:
     try:
         try:
             content = json.loads(text)
-        except json.JSONDecodeError:
-            content = [json.loads(line) for line in text.split("\n") if line.strip()]
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            content = [json.loads(line) for line in re.split("[\r\n]", text) if line.strip()]
         if isinstance(content, dict) and "data" in content and {"columns", "schema"} & {*content}:
             frame = pd.DataFrame(content["data"], columns=content.get("columns"), dtype=object)
         else:

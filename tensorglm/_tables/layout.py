@@ -55,7 +55,9 @@ def _without_units(body: list[Row], path: str) -> list[Row]:
         words = [cell for i, cell in cells if cell and i in numeric and cell not in columns[i]]
         # A subject's own remarks repeat, or are numbers with a sign: "pending", "89+", "<5".
         described = len({word for word in words if not re.match(r"\W*\d", word)}) > 1
-        if not (described or any(map(_UNIT.fullmatch, words))):
+        # A dash says that a column has no unit, and a subject's row would hold something else.
+        dashes = words and not "".join(row.cells).strip("-\u2013\u2014")
+        if not (described or dashes or any(map(_UNIT.fullmatch, words))):
             break
         _warn(
             f"Line {row.line} of {path} looks like a row of units or descriptions under the "

@@ -1,4 +1,4 @@
-"""Read one sheet of a workbook: xlsx, or through pandas xls, xlsb and ods."""
+"""Read one sheet of a workbook: xlsx, or through pandas xls and ods."""
 
 import io
 import itertools

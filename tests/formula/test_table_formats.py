@@ -117,11 +117,13 @@ def read(text, **options):
 
 
 def test_a_first_subject_with_remarks_is_no_row_of_units():
-    for first in ("s1,89+,<5", "s1,pending,pending", "s1,n/a,"):
+    for first in ("s1,-,-", "s1,89+,<5", "s1,pending,pending", "s1,n/a,"):
         assert len(read(f"id,age,crp\n{first}\ns2,61,7\ns3,70,8\n")) == 3
     with pytest.warns(tg.DataWarning, match="units or descriptions") as caught:
         table = read("id,age,crp\nCode,Age at scan,Protein\n,(years),mg/L\ns2,61,7\ns3,70,8\n")
     assert len(caught) == 2 and table.age.tolist() == [61, 70]
+    with pytest.warns(tg.DataWarning, match="row of units"):
+        assert read("id,age,crp\n,-,-\ns2,61,7\ns3,70,8\n").age.tolist() == [61, 70]
 
 
 def test_text_that_pandas_reads():
