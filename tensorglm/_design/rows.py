@@ -67,7 +67,8 @@ class Rows:
         return len(self.positions)
 
     def __getitem__(self, name: str) -> Column:
-        return self.variables[name].take(self.positions)
+        column = self.variables[name]
+        return column if len(self) == len(column.values) else column.take(self.positions)
 
     @property
     def index(self) -> pd.Index:
