@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from tensorglm._analysis.record import Record
 from tensorglm._analysis.rows import likelihood_of
 from tensorglm._arrays.bases.geometry import Geometry
+from tensorglm._arrays.cohorts.cohort import Cohort
 from tensorglm._arrays.passes.contractor import Contractor
-from tensorglm._arrays.prepare import Prepared, prepare, working_shape
+from tensorglm._arrays.prepare import Prepared, prepare, shared_scans, working_shape
 from tensorglm._design.design import Design, DesignTerm
 from tensorglm._design.terms import TensorTerm
 from tensorglm._fitting import Covariates, Known, Problem, Term
@@ -21,6 +22,7 @@ from tensorglm._multilinear import expand
 from tensorglm._penalties import NO_PENALTY, Penalty
 from tensorglm._structures import STRUCTURES, Point, Structure, build_structure
 from tensorglm._structures.full import Full
+from tensorglm._tables.columns import listing
 from tensorglm._types import Array
 from tensorglm.errors import InputError, LimitError, RankWarning, _warn
 
@@ -70,11 +72,30 @@ class Assembly:
     def prepared(self) -> list[Prepared]:
         """The columns of an interaction share one reading."""
         read: dict[tuple[int, ...], Prepared] = {}
-        keys = [(id(p.term.source), id(p.spec.basis), id(p.spec.mask)) for p in self.layouts]
-        for key, layout in zip(keys, self.layouts, strict=True):
-            if key not in read:
-                read[key] = prepare(layout.term.source, layout.spec.basis, layout.spec.mask)
-        return [read[key] for key in keys]
+        calls = [(p.term.source, p.spec.basis, p.spec.mask, p.spec.transform) for p in self.layouts]
+        for call in calls:
+            if (key := tuple(map(id, call))) not in read:
+                read[key] = prepare(*call)
+        return [read[tuple(map(id, call))] for call in calls]
+
+    @property
+    def outdated(self) -> bool:
+        """Whether arrays that an earlier fit used where they lay have been overwritten since."""
+        return any(prepared.outdated for prepared in vars(self).get("prepared", ()))
+
+    def shared_scan_doubt(self) -> str | None:
+        """What to say, in the absence of clusters, if rows share a scan."""
+        codes = shared_scans(self.prepared)
+        if codes is None or self.design.random:
+            return None
+        shared = np.bincount(codes)[codes] > 1
+        first = self.design.index[codes == codes[shared.argmax()]]
+        return (
+            f"{shared.sum():,} of the {len(codes):,} rows have the same scan as another, such as "
+            f"the rows {listing(list(first), 3)}. They are not independent, so standard errors "
+            'and p-values are too small. Use cov_type="cluster" with cov_kwds={"groups": ...}, '
+            "or a random effect such as (1 | subject)."
+        )
 
     @property
     def geometries(self) -> list[Geometry]:
@@ -105,7 +126,7 @@ class Assembly:
                     np.ones(len(self.design.rows)) if multiplier is None else multiplier,
                     penalty,
                     selected=layout.spec.ranks == "auto" and not structure.linear,
-                    relearn=prepared.relearned if prepared.learned else None,
+                    relearn=partial(_relearned_cohort, prepared) if prepared.learned else None,
                 )
             )
         return Problem(self.likelihood, self.covariates, tuple(terms))
@@ -206,3 +227,7 @@ class Assembly:
                 f"The model has {size:,} unpenalised parameters and only {rows:,} subjects; it "
                 f"needs more subjects than parameters. {remedy if self.layouts else ''}".rstrip()
             )
+
+
+def _relearned_cohort(prepared: Prepared, train_rows: Array) -> Cohort:
+    return prepared.relearned(train_rows).cohort

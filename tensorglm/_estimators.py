@@ -74,6 +74,7 @@ def model_from_arrays(
         basis=options["basis"],
         penalty=_penalty(options["penalty"], options["alpha"]),
         mask=options["mask"],
+        transform=options["transform"],
         name="X",
     )
     return TensorGLM(y, data["exog"], [term], **arguments)
@@ -100,7 +101,7 @@ def model_from_formula(
         )
     while not left.strip() and name in X.columns:
         name += "_"
-    values = {key: options[key] for key in ("ranks", "basis", "mask")}
+    values = {key: options[key] for key in ("ranks", "basis", "mask", "transform")}
     values["penalty"] = _penalty(options["penalty"], options["alpha"])
     _require_used(options, values, right)
     if isinstance(X, pd.DataFrame):
@@ -113,7 +114,14 @@ def model_from_formula(
 
 
 def _in_scope(
-    _formula: str, _data: Any, _arguments: Any, ranks: Any, basis: Any, penalty: Any, mask: Any
+    _formula: str,
+    _data: Any,
+    _arguments: Any,
+    ranks: Any,
+    basis: Any,
+    penalty: Any,
+    mask: Any,
+    transform: Any,
 ) -> TensorGLM:
     """A formula sees its caller's variables, which here are the estimator's parameters."""
     return glm(_formula, _data, **_arguments)

@@ -26,7 +26,7 @@ from tensorglm._results.comparisons import RankSelection
 from tensorglm._results.results import TensorGLMResults
 from tensorglm._runtime import Settings, running
 from tensorglm._types import Array
-from tensorglm.errors import InputError
+from tensorglm.errors import DataWarning, InputError, _warn
 
 
 class TensorGLM:
@@ -274,6 +274,8 @@ class TensorGLM:
             raise InputError(f"{caller} takes fit's options but start, not {sorted(unknown)}.")
         asked = SimpleNamespace(**{**_FIT_DEFAULTS, **fit_options})
         options = Options(asked.method, asked.n_starts, asked.tol, asked.maxiter, asked.seed)
+        if self._assembly.outdated:
+            self._assembly = Assembly(self._assembly.design, self._family)
         settings, assembly = Settings(asked.n_jobs, asked.progress), self._assembly
         design, clusters = with_groups(assembly.design, cluster_argument(asked.cov_kwds), "cluster")
         if design is not assembly.design:
@@ -302,7 +304,11 @@ class _Run:
     def result(self, solution: Solution) -> TensorGLMResults:
         assembly, fit = self.assembly, Fit(solution, self.procedure.options, self.assumptions)
         design, stated = assembly.design, assembly.stated_penalties
-        record = record_of(design, fit, assembly.geometries, self.anchors, stated, assembly.notes)
+        notes = assembly.notes
+        if self.assumptions.clusters is None and (doubt := assembly.shared_scan_doubt()):
+            _warn(doubt, DataWarning)
+            notes.append(doubt)
+        record = record_of(design, fit, assembly.geometries, self.anchors, stated, notes)
         return TensorGLMResults(Analysis(record, Sample(self.model, design, fit, self.settings)))
 
 

@@ -1,8 +1,10 @@
 """The public names, which the package imports when one of them is first asked for."""
 
 from tensorglm import datasets, errors
-from tensorglm._arrays.bases.basis import Basis, dct, fourier, mirror, pca, wavelet
+from tensorglm._arrays.bases.basis import Basis, cells, dct, fourier, mirror, pca, wavelet
+from tensorglm._arrays.bases.presence import present
 from tensorglm._arrays.downsize import Downsized, downsize
+from tensorglm._arrays.volume import volume
 from tensorglm._design.terms import TensorTerm, cp, tucker
 from tensorglm._model import TensorGLM, glm
 from tensorglm._penalties import (
@@ -39,6 +41,7 @@ __all__ = [
     "TestTable",
     "__version__",
     "anova",
+    "cells",
     "cp",
     "datasets",
     "dct",
@@ -53,11 +56,13 @@ __all__ = [
     "mirror",
     "pca",
     "power",
+    "present",
     "read_table",
     "ridge",
     "scad",
     "smooth",
     "tucker",
+    "volume",
     "wavelet",
 ]
 __all__ += errors.__all__

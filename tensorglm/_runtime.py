@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
-import joblib
 import scipy.linalg  # noqa: F401  (loads scipy's own BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
+from tensorglm._limits import available_cores
 from tensorglm.errors import InputError
 
 T = TypeVar("T")
@@ -47,6 +47,7 @@ class Settings:
 
 
 _settings: ContextVar[Settings | None] = ContextVar("settings", default=None)
+_call: ContextVar[object] = ContextVar("call", default=None)
 SERIAL = Settings(n_jobs=1, progress=False)
 
 
@@ -54,9 +55,14 @@ def current() -> Settings:
     return _settings.get() or Settings()
 
 
-@cache
+def this_call() -> object:
+    """A token that is the same throughout one of the user's calls, and in no other."""
+    return _call.get() or object()
+
+
 def _cores() -> int:
-    return int(joblib.cpu_count())
+    # The other cores of a Dask worker's machine belong to its other tasks.
+    return 1 if in_dask_task() else available_cores()
 
 
 class _SingleThreadedBlas:
@@ -88,18 +94,24 @@ _single_threaded_blas = _SingleThreadedBlas()
 @contextmanager
 def running(settings: Settings | None = None) -> Iterator[None]:
     """Run a block under `settings`. Our products are thin, so we thread them and BLAS does not."""
-    token = _settings.set(settings or current())
+    token, call = _settings.set(settings or current()), _call.set(this_call())
     try:
         with _single_threaded_blas:
             yield
     finally:
         _settings.reset(token)
+        _call.reset(call)
 
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # A forked child inherits a pool without its threads, hence one pool for each process.
     return ThreadPoolExecutor(threads, "tensorglm", initializer=_settings.set, initargs=(SERIAL,))
+
+
+def _within(call: object, function: Callable[[T], R], item: T) -> R:
+    _call.set(call)
+    return function(item)
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T], most: int = 0) -> Iterator[R]:
@@ -113,10 +125,10 @@ def thread_map(function: Callable[[T], R], items: Iterable[T], most: int = 0) ->
         yield from map(function, items)
         return
     pending: deque[Future[R]] = deque()
-    pool = _pool(threads, os.getpid())
+    pool, call = _pool(threads, os.getpid()), this_call()
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(_within, call, function, item))
             if len(pending) >= 2 * threads:
                 yield pending.popleft().result()
         while pending:
@@ -126,9 +138,18 @@ def thread_map(function: Callable[[T], R], items: Iterable[T], most: int = 0) ->
             future.cancel()
 
 
+def in_dask_task() -> bool:
+    """Whether this thread is running a task for a worker of a Dask cluster."""
+    state = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
+    return getattr(state, "key", None) is not None
+
+
 def active_client() -> Any:
-    """The current `distributed.Client`, or None. There is none unless the user imported it."""
-    distributed = sys.modules.get("distributed")
+    """The current `distributed.Client`, or None. There is none unless the user imported it.
+
+    A task has none: it holds a worker's thread, and tasks that it waited for might never start.
+    """
+    distributed = None if in_dask_task() else sys.modules.get("distributed")
     try:
         return None if distributed is None else distributed.default_client()
     except ValueError:

@@ -36,6 +36,7 @@ class _Estimator(BaseEstimator):
         penalty: Any = None,
         alpha: float | None = None,
         mask: Any = None,
+        transform: str | None = None,
         shape: tuple[int, ...] | None = None,
         n_covariates: int = 0,
         formula: str | None = None,
@@ -49,11 +50,25 @@ class _Estimator(BaseEstimator):
         self.penalty = penalty
         self.alpha = alpha
         self.mask = mask
+        self.transform = transform
         self.shape = shape
         self.n_covariates = n_covariates
         self.formula = formula
         self.fit_intercept = fit_intercept
         self.fit_options = fit_options
+
+    # scikit-learn takes anything with an attribute of this name for a transformer.
+    @property
+    def transform(self) -> str | None:
+        raise AttributeError("transform is a parameter, not a method. Read it from get_params().")
+
+    @transform.setter
+    def transform(self, name: str | None) -> None:
+        self.__dict__["transform"] = name
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The estimator's parameters. None of them has parameters of its own."""
+        return {name: vars(self).get(name) for name in self._get_param_names()}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -128,7 +143,7 @@ class TensorGLMRegressor(RegressorMixin, _Estimator):
     structure : {"tucker", "cp"}
     family : str or statsmodels family, optional
         As in `glm`. By default, "gaussian".
-    basis, mask : optional
+    basis, mask, transform : optional
         As in `tucker`.
     penalty : str or Penalty, optional
         A name such as "ridge", "smooth" or "lasso", or an object such as ``mcp(gamma=2)``.
@@ -141,7 +156,8 @@ class TensorGLMRegressor(RegressorMixin, _Estimator):
         How many of a table's first columns are covariates, which are never penalised.
     formula : str, optional
         Such as ``"age + sex + tucker(img, ranks=ranks)"``. Beside X's columns it may use the
-        names `ranks`, `basis`, `penalty` and `mask`, which are this estimator's parameters.
+        names `ranks`, `basis`, `penalty`, `mask` and `transform`, which are this estimator's
+        parameters.
     fit_intercept : bool
     fit_options : dict, optional
         Arguments of `TensorGLM.fit`, such as ``{"n_starts": 1, "tune": "cv"}``.

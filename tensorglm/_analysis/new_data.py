@@ -33,7 +33,7 @@ def linear_predictor(
             design = sample.design
             arrays = [Contractor(term.arrays.cohort) for term in sample.fit.solution.problem.terms]
         else:
-            design = record.recipe.build(data, **given)
+            design = _design(record, data, **given)
             arrays = _conformed(record, design)
         eta = design.offset + design.exog @ estimate.gamma + _scores(record, design, arrays).sum(1)
         sd = np.full(len(eta), np.nan)
@@ -55,7 +55,7 @@ def replicate(
 ) -> tuple[Outcome, Outcome | str, int]:
     """The pattern test, the subspace test or why there is none, and the number of rows."""
     index, record = analysis.index(term), analysis.record
-    design = record.recipe.build(new_data, response=True, **given)
+    design = _design(record, new_data, response=True, **given)
     _warn_if_not_new(analysis, design)
     design, clusters = with_groups(design, cluster_argument(cov_kwds), "cluster")
     assumptions = Assumptions.checked(record.description.scale_type, cov_type, clusters)
@@ -117,6 +117,11 @@ def _warn_if_not_new(analysis: Analysis, design: Design) -> None:
             "independent study, and its p-value means nothing here.",
             InferenceWarning,
         )
+
+
+def _design(record: Record, data: Any, **given: Any) -> Design:
+    geometries = {term.name: term.geometry for term in record.terms}
+    return record.recipe.build(data, geometries=geometries, **given)
 
 
 def _conformed(record: Record, design: Design) -> list[Contractor]:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.downsized import Downsized
+from tensorglm._arrays.cohorts.memory import MemoryCohort
+from tensorglm._arrays.downsized import Downsized, Origin, Subjects
 from tensorglm._arrays.prepare import prepare, working_shape
 from tensorglm._arrays.recognition import as_source
 from tensorglm._limits import require_memory
@@ -19,14 +20,16 @@ def downsize(
     basis: Any,
     *,
     mask: Any = None,
+    transform: str | None = None,
     progress: bool | str = "auto",
     n_jobs: int | None = None,
 ) -> Downsized:
     """Read a cohort once and reduce it by a basis.
 
     A model on the result equals the model with `basis=` on the originals, without reading them
-    again. A `pca` basis is learned here from all the subjects, so cross-validation on the result
-    cannot learn it afresh in each fold.
+    again. A `pca` basis, `present` and "standardize" are learned here from all the subjects, so
+    cross-validation on the result cannot learn them afresh in each fold. After `cells` alone, the
+    term can still take `present` and any transform, and then it can.
 
     Parameters
     ----------
@@ -34,8 +37,10 @@ def downsize(
         Anything that a tensor term accepts. Missing subjects stay missing.
     basis : Basis or list
         As a term's `basis=`.
-    mask : array of bool, image or path, optional
+    mask : array of bool, image, path or `present`, optional
         The voxels to use; the others count as zero.
+    transform : str, optional
+        As a term's `transform=`.
     progress : bool or "auto"
         Whether to show a bar. "auto" shows one for long work in a terminal or notebook.
     n_jobs : int, optional
@@ -61,13 +66,18 @@ def downsize(
     with running(Settings(n_jobs, progress)):
         source = as_source(x, "x")
         present = source.take(~source.missing)
-        shape = (len(source), *working_shape(present, basis))
-        require_memory(16 * math.prod(shape), f"A cohort of shape {shape}", "Use a smaller basis.")
-        prepared = prepare(present, basis, mask)
+        shape = (len(present), *working_shape(present, basis))
+        require_memory(8 * math.prod(shape), f"A cohort of shape {shape}", "Use a smaller basis.")
+        prepared = prepare(present, basis, mask, transform, narrow=False)
         geometry, cohort = prepared.geometry, prepared.cohort
-        geometry.constant  # noqa: B018  (found now, so that the originals can be let go)
-        values = cohort.map(lambda block: block.astype(float, order="C"))
-    if len(present) < len(source):
-        values, known = np.full(shape, np.nan), values
-        values[~source.missing] = known
-    return Downsized(values, geometry, tuple(prepared.notes))
+        geometry.covered()  # found now, so that the originals can be let go
+        if (
+            isinstance(cohort, MemoryCohort)
+            and cohort.dtype == float
+            and cohort.array.flags.c_contiguous
+        ):
+            values = cohort.array
+        else:
+            values = cohort.map(lambda block: block.astype(float, order="C"))
+    subjects = Subjects(values, np.arange(len(values)), prepared.scans, present.totals())
+    return Downsized(subjects, source.missing, Origin(geometry, tuple(prepared.notes), len(values)))

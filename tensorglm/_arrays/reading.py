@@ -1,22 +1,31 @@
 """The one read of a source: check every value, note what varies, and reduce or hold it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.bases.projection import Matrices, ProjectedCohort, projected_shape
+from tensorglm._arrays.bases.geometry import Coverage
+from tensorglm._arrays.bases.reduction import ProjectedCohort, Reduction
+from tensorglm._arrays.bases.transforms import TRANSFORMS, OutsideDomain
 from tensorglm._arrays.cohorts.blocks import BlockCohort
 from tensorglm._arrays.cohorts.cohort import Cohort
 from tensorglm._arrays.cohorts.memory import MemoryCohort
-from tensorglm._arrays.io.formats import ReadFailure
+from tensorglm._arrays.cohorts.scans import PackedCohort
+from tensorglm._arrays.holding import DenseHolder, PackedHolder
+from tensorglm._arrays.io.scan import ReadFailure
+from tensorglm._arrays.measures import FLAWS, TOTAL, measure, measure_fully
+from tensorglm._arrays.screening import Details
 from tensorglm._arrays.sources.source import Source
-from tensorglm._arrays.survey import BadValue, Survey, Surveyor
+from tensorglm._arrays.survey import BadValue, Surveyor
+from tensorglm._arrays.watching import Watch, WatchedCohort
 from tensorglm._limits import available_memory, require_memory
-from tensorglm._runtime import progress_bar, running
-from tensorglm._types import Array
+from tensorglm._runtime import progress_bar, running, this_call
+from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError
 
 # Below this, a reduced cohort is held in memory without a second thought.
@@ -25,100 +34,172 @@ _MODEST_BYTES = 2**28
 
 @dataclass(frozen=True)
 class Reading:
-    """The cohort, the voxels that were used, and how many were dropped for being NaN in all."""
+    """The cohort, and what was found on the way."""
 
     cohort: Cohort
+    #: The voxels that were used, without any that are NaN in every subject.
     mask: Array | None
-    constant: Any
-    n_background: int
+    coverage: Coverage | Callable[[], Coverage]
+    #: How many subjects are NaN at each voxel, if any is.
+    blank: Array | None
+    measures: Array
+    details: Details
+    #: Set if the arrays were left where the user has them.
+    watch: Watch | None = None
 
 
-def read(source: Source, mask: Array | None, matrices: Matrices, *, training: bool) -> Reading:
-    """Read `source`. In training a NaN background that all share joins the mask."""
+def read(
+    source: Source,
+    mask: Array | None,
+    reduction: Reduction,
+    *,
+    training: bool,
+    final: bool = True,
+    single: bool = False,
+) -> Reading:
+    """Read `source`. In training a NaN background that all share joins the mask.
+
+    What is not `final` is only learned from and reduced further, so it is held more compactly.
+    `single` allows a large result to be held in single precision.
+    """
     if not len(source):
         raise InputError(f"{source.name!r} has no subjects left; at least one is needed.")
+    with running(), explaining(source, reduction, training):
+        raw = source.cohort()
+        # The first subject and two more are alive at once, with the flags that check them.
+        require_memory(
+            3 * raw.subject_bytes + 4 * math.prod(raw.shape),
+            f"Reading arrays of shape {raw.shape} from {source.name!r}",
+            "Crop or resample them first.",
+        )
+        holder = _holder(source.name, raw, reduction, final, single)
+        surveyor = Surveyor(len(raw), mask, training, reduction)
+        if holder is not None:
+            reading = _surveyed(source.name, raw, surveyor, holder)
+        else:
+            reading = _left_in_place(source.name, raw.kept(), surveyor)
+    source.remember(reading.measures[:, TOTAL])
+    return reading
+
+
+def _holder(name: str, raw: BlockCohort, reduction: Reduction, final: bool, single: bool) -> Any:
+    """None if the arrays stay where they are."""
+    shape = (len(raw), *reduction.shape(raw.shape))
+    dtype = _held_type(shape, single) if reduction.computes else raw.dtype
+    n_bytes = math.prod(shape) * dtype.itemsize
+    if raw.rereadable:
+        # A store stays where it is if its reduction would not fit, or would hardly be smaller.
+        smaller = 2 * n_bytes <= len(raw) * raw.subject_bytes or isinstance(raw, MemoryCohort)
+        if not (reduction.computes and _worth_holding(n_bytes, smaller and final)):
+            return None
+    elif not final and n_bytes > _MODEST_BYTES:
+        return PackedHolder(name, shape, reduction.computes)
+    return DenseHolder(name, shape, dtype, reduction.computes)
+
+
+def _held_type(shape: Shape, single: bool) -> np.dtype:
+    return np.dtype("f4" if single and 8 * math.prod(shape) > _MODEST_BYTES else float)
+
+
+def _worth_holding(n_bytes: int, smaller: bool) -> bool:
+    return n_bytes <= _MODEST_BYTES or (smaller and 2 * n_bytes <= available_memory())
+
+
+def _surveyed(name: str, raw: BlockCohort, surveyor: Surveyor, holder: Any = None) -> Reading:
+    if holder is not None:
+        surveyor = replace(surveyor, keep=_sent_back if raw.remote else holder.put)
+    elif surveyor.reduction.transform is None:  # then no later step has anything to check
+        surveyor = replace(surveyor, reduction=Reduction(surveyor.reduction.fill))
+    with progress_bar(f"Reading {name}", len(raw)) as advance:
+        survey = raw.fold(surveyor, surveyor.merge, advance)
+    measures, mask = np.empty((len(raw), 5)), surveyor.mask
+    for positions, found, block in survey.parts:
+        measures[positions] = found
+        if block is not None:
+            holder.put(positions, block)
+    blank = survey.blank if survey.blank is not None and survey.blank.any() else None
+    if blank is not None and not surveyor.reduction.fill:
+        mask = np.ascontiguousarray((blank == 0) & (True if mask is None else mask))
+    cohort = raw if holder is None else holder.cohort()
+    return Reading(cohort, mask, survey.coverage, blank, measures, measures.__getitem__)
+
+
+def _sent_back(positions: Array, block: Array) -> Array:
+    return block
+
+
+def _left_in_place(name: str, raw: BlockCohort, surveyor: Surveyor) -> Reading:
+    """The cohort is a view of the user's arrays, unless they are small enough to copy."""
+    reduction, in_memory = surveyor.reduction, isinstance(raw, MemoryCohort)
+    copy = raw.owned() if isinstance(raw, MemoryCohort) and surveyor.training else None
+    own = raw if copy is None else copy
+    measures = own.map(measure) if in_memory and reduction.transform is None else None
+    if measures is None or measures[:, FLAWS].any():
+        reading = _surveyed(name, own, surveyor)
+        watch = Watch(name, raw, reading.measures, this_call())
+    else:
+        watch = Watch(name, raw, measures, this_call())
+        coverage = partial(_coverage, own, surveyor.mask, watch if copy is None else None)
+        reading = Reading(own, surveyor.mask, coverage, None, measures, partial(_details, own))
+    cohort: Cohort = own.masked(reading.mask)
+    fill = reduction.fill and reading.blank is not None
+    if reduction.computes or fill:
+        cohort = ProjectedCohort(cohort, replace(reduction, fill=fill))
+    if copy is None and surveyor.training:
+        cohort = WatchedCohort(cohort, watch)
+    return replace(reading, cohort=cohort, watch=watch)
+
+
+def _details(cohort: Cohort, rows: Array) -> Array:
+    return cohort.take(rows).map(measure_fully)
+
+
+def _coverage(cohort: BlockCohort, mask: Array | None, watch: Watch | None) -> Coverage:
+    with running():
+        if watch is not None:
+            watch.require_unchanged()
+        surveyor = Surveyor(len(cohort), mask)
+        return cohort.fold(surveyor, surveyor.merge).coverage
+
+
+def reduce_further(cohort: Cohort, reduction: Reduction, single: bool) -> Cohort:
+    """A cohort that has been read, after more steps."""
+    shape = (len(cohort), *reduction.shape(cohort.shape))
+    dtype = _held_type(shape, single)
+    # Only what has been packed gains more from being held than the memory that it would take.
+    smaller = reduction.computes or isinstance(cohort, PackedCohort)
+    if _worth_holding(math.prod(shape) * dtype.itemsize, smaller and not cohort.remote):
+        kernel = partial(_reduced, reduction, dtype)
+        return MemoryCohort(cohort.map(kernel, np.arange(len(cohort))))
+    if reduction.transform is not None:
+        cohort.map(partial(_reduced, reduction, None), np.arange(len(cohort)))
+    return ProjectedCohort(cohort, reduction)
+
+
+def _reduced(reduction: Reduction, dtype: np.dtype | None, block: Array, positions: Array) -> Array:
+    """With no `dtype`, the values are only checked."""
+    reduced = reduction.of(block, positions)
+    return positions if dtype is None else reduced.astype(dtype, order="C")
+
+
+@contextmanager
+def explaining(source: Source, reduction: Reduction, training: bool = True) -> Iterator[None]:
+    """Name the subject and the remedy, when a value or a file turns out to be unusable."""
     try:
-        with running():
-            return _read(source, mask, matrices, training)
+        yield
     except BadValue as flaw:
         raise InputError(_explain(source, training, flaw)) from None
+    except OutsideDomain as flaw:
+        position, entry, value = flaw.args
+        raise InputError(
+            f"In {source.name!r}, {source.label(position)} is {value:g} at "
+            f"{'cell' if reduction.cells else 'voxel'} {entry}, and transform="
+            f"{reduction.transform!r} needs values {TRANSFORMS[str(reduction.transform)].rule}. "
+            "Use another transform, or mask such values out."
+        ) from None
     except ReadFailure:
         source.name_unreadable()
         raise
-
-
-def _read(source: Source, mask: Array | None, matrices: Matrices, training: bool) -> Reading:
-    raw = source.cohort()
-    reducing = any(matrix is not None for matrix in matrices)
-    # The first subject and two more are alive at once, with the flags that check them.
-    require_memory(
-        3 * raw.subject_bytes + 4 * math.prod(raw.shape),
-        f"Reading arrays of shape {raw.shape} from {source.name!r}",
-        "Crop or resample them first.",
-    )
-    shape = (len(raw), *projected_shape(raw.shape, matrices))
-    hold = _worth_holding(raw, 8 * math.prod(shape)) if reducing else not raw.rereadable
-    out = (
-        _allocate(source.name, shape, float if reducing else raw.dtype, reducing) if hold else None
-    )
-    n_background = 0
-    if not hold:
-        raw = raw.kept()
-    if not hold and not raw.remote and _surely_finite(raw, mask):
-        constant: Any = partial(_find_constant, raw.masked(mask))
-    else:
-        applied = matrices if hold and reducing else None
-        surveyor = Surveyor(mask, training, applied, None if raw.remote else out)
-        with progress_bar(f"Reading {source.name}", len(raw)) as advance:
-            survey = raw.fold(surveyor, Survey.__add__, advance)
-        constant = _constant(survey)
-        if survey.background is not None:
-            n_background = int(survey.background.sum())
-            mask = np.ascontiguousarray(~survey.background & (True if mask is None else mask))
-        if out is not None:
-            for positions, part in survey.parts:
-                out[positions] = part
-            return Reading(MemoryCohort(out), mask, constant, n_background)
-    cohort = ProjectedCohort(raw.masked(mask), matrices) if reducing else raw.masked(mask)
-    return Reading(cohort, mask, constant, n_background)
-
-
-def _find_constant(cohort: BlockCohort) -> Array:
-    with running():
-        return _constant(cohort.fold(Surveyor(), Survey.__add__))
-
-
-def _constant(survey: Survey) -> Array:
-    return np.ascontiguousarray(~np.broadcast_to(survey.varies, survey.example.shape))
-
-
-def _worth_holding(raw: BlockCohort, n_bytes: int) -> bool:
-    """A store stays where it is if its reduction would not fit, or would hardly be smaller."""
-    if not raw.rereadable or n_bytes <= _MODEST_BYTES:
-        return True
-    smaller = 2 * n_bytes <= len(raw) * raw.subject_bytes or isinstance(raw, MemoryCohort)
-    return smaller and 2 * n_bytes <= available_memory()
-
-
-def _allocate(name: str, shape: tuple[int, ...], dtype: Any, reduced: bool) -> Array:
-    require_memory(
-        math.prod(shape) * np.dtype(dtype).itemsize,
-        f"Holding the {shape[0]:,} arrays of {name!r}, of shape {shape[1:]},",
-        ("Use a smaller basis" if reduced else "Reduce them as they are read, with basis=")
-        + ", store them in one Zarr or HDF5 array, or start a dask.distributed Client.",
-    )
-    return np.empty(shape, dtype)
-
-
-def _surely_finite(raw: BlockCohort, mask: Array | None) -> bool:
-    """Whether no value needs a closer look, where that is quick to find out."""
-
-    def finite(block: Array) -> Array:
-        with np.errstate(all="ignore"):  # a sum is finite only if its terms are
-            sound = np.isfinite(block.sum(axis=0))
-        return np.full(len(block), sound.all(where=True if mask is None else mask))
-
-    return raw.dtype.kind != "f" or (isinstance(raw, MemoryCohort) and bool(raw.map(finite).all()))
 
 
 def _explain(source: Source, training: bool, flaw: BadValue) -> str:
@@ -135,9 +216,14 @@ def _explain(source: Source, training: bool, flaw: BadValue) -> str:
             f"In {source.name!r}, {problem}, which the model uses. Fill that value in, or leave "
             "the subject out."
         )
+    remedy = "Pass mask= to leave such voxels out, or fill them in."
     if what == "NaN":
         problem += f", but {source.label(other)} is not"
+        remedy += (
+            " mask=present(1.0) keeps the voxels where every subject has a value, and "
+            "mask=present(10) those where ten have one, counting the others' NaNs as zero."
+        )
     return (
         f"In {source.name!r}, {problem}. Values must be finite, apart from a NaN background that "
-        "all subjects share. Pass mask= to leave such voxels out, or fill them in."
+        f"all subjects share. {remedy}"
     )

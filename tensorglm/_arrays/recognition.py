@@ -1,17 +1,19 @@
 """Recognise what the user gave as a term's arrays."""
 
 import itertools
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.downsized import Downsized, DownsizedSource
-from tensorglm._arrays.io.formats import SUFFIXES, filled, is_image, is_path
-from tensorglm._arrays.io.grid import check_shape, is_real
+from tensorglm._arrays.downsized import Downsized, gathered
+from tensorglm._arrays.io.formats import is_array_file, is_image, is_path
+from tensorglm._arrays.io.grid import Grid, check_shape, is_real
+from tensorglm._arrays.io.labels import Axes, axes_of
+from tensorglm._arrays.io.scan import filled
 from tensorglm._arrays.sources.arrays import ArraySource, is_dask
 from tensorglm._arrays.sources.columns import ColumnSource, is_absent
+from tensorglm._arrays.sources.downsized import DownsizedSource
 from tensorglm._arrays.sources.source import Source
 from tensorglm._arrays.sources.volumes import from_one_file
 from tensorglm._types import Array
@@ -30,8 +32,15 @@ def as_source(x: Any, name: str) -> Source:
         return from_one_file(x, name)
     if hasattr(x, "toarray"):
         raise InputError(f"{name!r} is a sparse matrix; pass {name}.toarray().")
+    labels, subjects = axes_of(x)[1:] if len(getattr(x, "shape", ())) > 1 else (), None
     if hasattr(x, "dims") and hasattr(x, "coords"):  # xarray: keep a Dask array lazy
-        x = x.data
+        x, subjects = x.data, x.indexes.get(x.dims[0]) if x.dims else None
+    source = _source_of(x, name, labels)
+    source.subjects = subjects
+    return source
+
+
+def _source_of(x: Any, name: str, labels: Axes) -> Source:
     if hasattr(x, "columns") and hasattr(x, "to_numpy"):
         x = np.asarray(x.to_numpy())
         x = x if is_real(x.dtype) else _as_floats(x, name)
@@ -47,14 +56,17 @@ def as_source(x: Any, name: str) -> Source:
     elif isinstance(x, np.ndarray) and x.dtype == object:
         x = _as_floats(x, name)
     if isinstance(getattr(x, "dtype", None), np.dtype) and hasattr(x, "shape"):
-        return ArraySource(np.asarray(x) if isinstance(x, np.ndarray) else x, name)
+        grid = Grid(tuple(map(int, x.shape[1:])), labels=labels)
+        return ArraySource(np.asarray(x) if isinstance(x, np.ndarray) else x, name, grid)
     if isinstance(x, Iterable) and not isinstance(x, Mapping | set | frozenset | bytes):
         if hasattr(x, "__array__") and len(getattr(x, "shape", ())) > 1:
             return ArraySource(np.asarray(x), name)
         entries = list(x)
         if isinstance(_first_present(entries), int | float | np.number):
             check_shape((), name)
-        return ColumnSource(entries, name)
+        column = ColumnSource(entries, name)
+        downsized = gathered(entries, column.missing, name)
+        return column if downsized is None else DownsizedSource(downsized, name)
     raise InputError(
         f"{name!r} is of type {type(x).__name__}. A tensor term needs an array with the subjects "
         "on axis 0, or a column or list with one array or one path for each subject."
@@ -73,7 +85,7 @@ def is_array_column(values: Any) -> bool:
     several = isinstance(values, Iterable) and not isinstance(values, str)
     entry = _first_present(values) if several else values
     if is_path(entry):
-        return os.fspath(entry).strip().lower().endswith(SUFFIXES)
+        return is_array_file(entry)
     return is_image(entry) or isinstance(entry, list | tuple) or bool(getattr(entry, "shape", ()))
 
 

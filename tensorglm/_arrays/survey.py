@@ -1,12 +1,15 @@
 """What a pass over raw arrays finds: flawed values, a NaN background, and what varies."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.bases.projection import Matrices, change_basis
+from tensorglm._arrays.bases.geometry import Coverage
+from tensorglm._arrays.bases.reduction import Reduction
+from tensorglm._arrays.measures import FLAWS, measure_fully
 from tensorglm._types import Array
 
 
@@ -14,78 +17,100 @@ class BadValue(Exception):
     """(position, voxel, value, a position with no NaN there). A voxel of None means all."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Survey:
-    """What is known of some subjects. The arrays have one subject's shape."""
+    """What is known of some subjects. The maps have one subject's shape."""
 
-    position: int
-    #: The subject at `position`, and where any other differs from it.
+    #: For each block, its positions, their measures, and what `Surveyor.keep` returned.
+    parts: list[tuple[Array, Array, Any]]
+    #: The first subject, and where any other differs from it.
     example: Array
-    varies: Array | bool
-    #: The voxels that are NaN in them all.
-    background: Array | None
-    #: The positions and reduced arrays that a worker sends back.
-    parts: tuple[tuple[Array, Array], ...]
+    varies: Array
+    #: How many subjects are not zero, and how many are NaN.
+    touched: Array
+    blank: Array | None
 
-    def __add__(self, other: "Survey") -> "Survey":
-        for a, b in ((other, self), (self, other)):
-            if a.background is not None:
-                own = a.background if b.background is None else a.background & ~b.background
-                if own.any():
-                    raise BadValue(a.position, _first_true(own), np.nan, b.position)
-        varies = self.example != other.example
-        for earlier in (self.varies, other.varies):
-            if earlier is not False:
-                varies |= earlier
-        parts = self.parts + other.parts
-        return Survey(self.position, self.example, varies, self.background, parts)
+    @property
+    def coverage(self) -> Coverage:
+        overlap = self.touched.astype(np.min_scalar_type(self.touched.max()), order="C")
+        return Coverage(np.ascontiguousarray(~self.varies), overlap)
 
 
 @dataclass(frozen=True)
 class Surveyor:
-    """What is done to each block. It writes to `out`, or on a worker returns its part."""
+    """What is done to each block, and how the findings are merged."""
 
+    count: int
     mask: Array | None = None
+    #: Whether a NaN that all subjects share is allowed.
     training: bool = True
-    matrices: Matrices | None = None
-    out: Array | None = None
+    reduction: Reduction = Reduction()
+    #: Called with the positions and the reduced block.
+    keep: Any = None
 
     def __call__(self, block: Array, positions: Array) -> Survey:
+        measures, blank = measure_fully(block), None
         if self.mask is not None:
             mask = self._fortran_mask if block[0].flags.f_contiguous else self.mask
             block = np.where(mask, block, block.dtype.type(0))
-        background = None
-        if block.dtype.kind == "f" and not np.isfinite(block).all():
-            background = self._background(block, positions)
-            block = np.where(background, block.dtype.type(0), block)
-        example, varies = block[0], False
+        if measures[:, FLAWS].any():
+            flags = self._checked_nans(block, positions)
+            block, blank = np.where(flags, block.dtype.type(0), block), self._counted(flags)
+        reduced = replace(self.reduction, fill=False).of(block, positions)
+        parts = [(positions, measures, self.keep and self.keep(positions, reduced))]
+        example, varies = block[0], np.zeros_like(block[0], bool)
         if len(block) > 1:
-            example, varies = example.copy("K"), (block != example).any(axis=0)
-        if self.matrices is not None:
-            block = change_basis(block, self.matrices)
-        if self.out is not None:
-            self.out[positions] = block
-        parts = ((positions, block),) if self.out is None and self.matrices is not None else ()
-        return Survey(int(positions[0]), example, varies, background, parts)
+            example, varies = example.copy("K"), np.asarray((block != example).any(axis=0))
+        return Survey(parts, example, varies, self._counted(block != 0), blank)
+
+    def merge(self, surveys: Iterable[Survey]) -> Survey:
+        surveys = iter(surveys)
+        first = next(surveys)
+        total = replace(first, parts=[*first.parts], varies=first.varies.copy("K"))
+        total.touched = first.touched.astype(np.min_scalar_type(self.count))
+        for survey in surveys:
+            if not self.reduction.fill:
+                _require_one_background(first, survey)
+            total.parts += survey.parts
+            total.touched += survey.touched
+            total.varies |= survey.varies
+            total.varies |= survey.example != first.example
+            if survey.blank is not None:
+                earlier = 0 if total.blank is None else total.blank
+                total.blank = np.add(earlier, survey.blank, dtype=np.int32)
+        return total
 
     @cached_property
     def _fortran_mask(self) -> Array:
         # Combining arrays of different layouts costs several times as much.
         return np.asfortranarray(self.mask)
 
-    def _background(self, block: Array, positions: Array) -> Array:
-        """The voxels that are NaN throughout the block, which in training are no flaw."""
+    def _counted(self, flags: Array) -> Array:
+        if len(flags) == 1:
+            return flags[0].view(np.uint8)
+        return flags.sum(axis=0, dtype=np.min_scalar_type(len(flags)))
+
+    def _checked_nans(self, block: Array, positions: Array) -> Array:
+        """Where the block is NaN, if that is allowed there."""
         blank = np.isnan(block)
         used = block[0].size if self.mask is None else np.count_nonzero(self.mask)
         for position, subject in zip(positions, blank, strict=True):
             if np.count_nonzero(subject) == used:
                 raise BadValue(position, None, np.nan, position)
-        background = np.asarray(blank.all(axis=0) & self.training)
-        if (flawed := ~(np.isfinite(block) | background)).any():
+        allowed = blank if self.reduction.fill else blank.all(axis=0) & self.training
+        if (flawed := ~(np.isfinite(block) | allowed)).any():
             where = _first_true(flawed)
             other = positions[blank[(slice(None), *where[1:])].argmin()]
             raise BadValue(positions[where[0]], where[1:], float(block[where]), other)
-        return background
+        return blank
+
+
+def _require_one_background(one: Survey, other: Survey) -> None:
+    for a, b in ((other, one), (one, other)):
+        if a.blank is not None:
+            own = a.blank > 0 if b.blank is None else (a.blank > 0) & (b.blank == 0)
+            if own.any():
+                raise BadValue(a.parts[0][0][0], _first_true(own), np.nan, b.parts[0][0][0])
 
 
 def _first_true(flags: Array) -> Any:

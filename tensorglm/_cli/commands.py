@@ -121,7 +121,9 @@ def _new_data(args: Namespace, result: tg.TensorGLMResults, response: bool) -> t
             "Python with tensorglm.load, or fit it again from a formula."
         )
     _progress(args, f"Reading {args.table}")
-    table, data, design = prepare(args, lambda data: recipe.build(data, response=response))
+    table, data, design = prepare(
+        args, lambda data: recipe.build(data, response=response, read=False)
+    )
     _count_dropped(design.dropped)
     _progress(args, f"Reading the arrays of {len(design.rows):,} rows")
     return table, data

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from tensorglm._arrays.prepare import prepare
 from tensorglm._arrays.recognition import is_array_column
 from tensorglm._design import grammar, matrices, safety, specials
 from tensorglm._design.coding import TensorCoding
@@ -85,9 +86,12 @@ def design_from_formula(
     ]
 
     every = [*response, *factors, *strata, *(factor for bar in random for factor in bar.group)]
-    variables = {name: scope[name] for factor in every for name in factor.variables}
+    variables = {name: scope[name] for factor in every for name in factor.columns}
     arrays = {tensor.key: spec.x for spec, tensor in stated.values()}
+    arrays |= {name: scope[name] for factor in every for name in factor.arrays}
     rows = Rows.read(table, variables, arrays, arguments, subset, missing)
+    for spec, tensor in stated.values():
+        rows.sources[tensor.key].expect(prepare, spec.basis, spec.mask, spec.transform)
     return Statement(
         formula, response, factors, covariates, tensors, kind, event, arguments, random, strata
     ).learn(rows.with_lags(lag for factor in every for lag in factor.lags))

@@ -11,7 +11,7 @@ import numpy as np
 from tensorglm._design import grammar
 from tensorglm._design.factors import Factor, Transform, Value
 from tensorglm._limits import MAX_PARAMETERS, require_memory
-from tensorglm._tables.columns import listing
+from tensorglm._tables.columns import as_column, listing
 from tensorglm._types import Array
 from tensorglm.errors import DataWarning, FormulaError, InputError, LimitError, _warn
 
@@ -63,6 +63,12 @@ class Coding:
             ) from error
         spans = declared is None or bool(declared.spans_intercept)
         return cls(transform, (full[0], reduced[0]), spans, levels, (full[1], reduced[1]))
+
+    def stand_in(self, n: int) -> Value:
+        """Any value that `encode` accepts, on n rows."""
+        shape = n if self.levels else (n, len(self.suffixes[0]))
+        values = np.full(shape, self.levels[0] if self.levels else 0.0)
+        return Value(**vars(as_column(values, self.transform.factor.expression.text)))
 
     def encode(self, column: Value, *, reduced: bool) -> Array:
         """The columns, of shape (n, len(suffixes[reduced]))."""

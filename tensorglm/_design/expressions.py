@@ -6,6 +6,7 @@ import functools
 import itertools
 import keyword
 import re
+from collections import Counter
 from dataclasses import dataclass
 from types import CodeType
 
@@ -13,6 +14,7 @@ from tensorglm._design.terms import TERM_FUNCTIONS
 from tensorglm.errors import FormulaError
 
 QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_VOLUME = ("volume", "tg.volume", "tensorglm.volume")
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,19 @@ class Expression:
         """The names that arithmetic is done on."""
         sums = [node for node in ast.walk(self.tree) if isinstance(node, ast.BinOp)]
         return [s.id for node in sums for s in (node.left, node.right) if isinstance(s, ast.Name)]
+
+    @property
+    def summed(self) -> set[str]:
+        """The names that are used only as the whole argument of ``volume``."""
+        if self.bare or "volume(" not in self.text:
+            return set()
+        uses, arguments = Counter[str](), Counter[str]()
+        for node in ast.walk(self.tree):
+            if name := getattr(node, "id", None) or quoted_name(node):
+                uses[name] += 1
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in _VOLUME and node.args:
+                arguments[getattr(node.args[0], "id", None) or quoted_name(node.args[0]) or ""] += 1
+        return {name for name, count in uses.items() if arguments[name] == count}
 
     @property
     def tensor_kind(self) -> str | None:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tensorglm._arrays.volume import read_totals
 from tensorglm._design import grammar
 from tensorglm._design.expressions import Expression, compile_with_hooks
 from tensorglm._design.rows import Rows
@@ -48,6 +49,17 @@ class Factor:
         for name in state.pop("modules"):
             state["constants"][name] = importlib.import_module(state["constants"][name])
         vars(self).update(state)
+
+    @property
+    def arrays(self) -> tuple[str, ...]:
+        """The variables that hold arrays, of which ``volume`` takes the sums."""
+        summed = () if "volume" in self.functions else self.expression.summed
+        return tuple(name for name in self.variables if name in summed)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The other variables."""
+        return tuple(name for name in self.variables if name not in self.arrays)
 
     @property
     def lags(self) -> list[tuple[str, int]]:
@@ -131,7 +143,7 @@ class Transform:
         if factor.expression.bare:
             return transform, value
         if transform._is_row_by_row(rows, value):
-            kinds = {name: rows.variables[name].kind for name in factor.variables}
+            kinds = {name: rows.variables[name].kind for name in factor.columns}
             return replace(transform, kinds=kinds), value
         # What it holds may be subjects' data, and is of no further use.
         return cls(replace(factor, constants={}), {}, repeatable=False), value
@@ -149,13 +161,16 @@ class Transform:
         expression, text = self.factor.expression, self.factor.expression.text
         if expression.bare:
             return Value(**vars(rows[text]))
-        inputs = {name: rows[name] for name in self.factor.variables}
+        inputs = {name: rows[name] for name in self.factor.columns}
         inputs |= {name: inputs[name].recast(kind) for name, kind in self.kinds.items()}
         factor = self.factor
         if factor.lags:
             factor = replace(factor, functions={**factor.functions, "lag": rows.lag})
+        arrays = {name: rows.sources[name].take(rows.positions) for name in factor.arrays}
+        for source in arrays.values():
+            read_totals(source)  # a fault in a file is not the formula's
         try:
-            result = factor.run({k: v.for_transforms() for k, v in inputs.items()}, state)
+            result = factor.run({k: v.for_transforms() for k, v in inputs.items()} | arrays, state)
         except Exception as error:
             for column in inputs.values():
                 column.refuse_stray_text()

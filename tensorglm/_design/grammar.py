@@ -19,6 +19,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 from formulaic.transforms.hashed import hashed
 from scipy import special
 
+from tensorglm._arrays.volume import volume
 from tensorglm._design.expressions import QUOTED, Expression
 from tensorglm._types import Array
 from tensorglm.errors import FormulaError
@@ -70,6 +71,7 @@ TRANSFORMS: dict[str, Any] = {
     "exp10": special.exp10,
     "hashed": _hashed,
     "sqrt": np.sqrt,
+    "volume": volume,
 }
 
 

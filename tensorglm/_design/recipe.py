@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tensorglm._arrays.prepare import conform
 from tensorglm._design import matrices
 from tensorglm._design.coding import Coding, TensorCoding, product_columns
 from tensorglm._design.design import Design, DesignTerm
@@ -57,9 +58,15 @@ class Recipe:
         offset: Any = None,
         exposure: Any = None,
         response: bool = False,
+        geometries: Mapping[str, Any] | None = None,
+        read: bool = True,
         **weights: Any,
     ) -> Design:
-        """Code new data, dropping incomplete rows. `tensors` supplements `data`."""
+        """Code new data, dropping incomplete rows. `tensors` supplements `data`.
+
+        With the terms' `geometries`, a volume shares its reading with them. Without `read`, no
+        array is read for a covariate, which gets a stand-in.
+        """
         given = {"offset": offset, "exposure": exposure, **weights}
         if tensors is not None and not isinstance(tensors, Mapping):
             raise InputError('tensors must be a dict from names to arrays, such as {"img": X}.')
@@ -74,19 +81,24 @@ class Recipe:
             given = {**more, **{role: v for role, v in given.items() if v is not None}}
         table = Data(data, tensors)
         transforms = [*(self.response.transforms if response else ()), *self.predictors]
-        names = dict.fromkeys(name for each in transforms for name in each.factor.variables)
+        names = dict.fromkeys(name for each in transforms for name in each.factor.columns)
         variables = {name: _require(table, name) for name in names}
         arrays = {tensor.key: self._find_array(tensor, table) for tensor in self.tensors}
+        arrays |= {name: _require(table, name) for t in transforms for name in t.factor.arrays}
         table.settle(
             [*variables.values(), *(x for x in arrays.values() if isinstance(x, pd.Series))]
         )
         sources = {key: table.source(x, key) for key, x in arrays.items()}
+        for name, geometry in (geometries or {}).items():
+            for tensor in self.tensors:
+                if f":{name}".endswith(f":{tensor.name}"):
+                    sources[tensor.key].expect(conform, geometry)
         table.settle([*given.values(), *(() if names else (table[n] for n in table.names)), [0]])
         roles = OFFSETS + (WEIGHTS if response else ())
         arguments = {role: self._find_argument(role, given.get(role), table) for role in roles}
         rows = Rows.read(table, variables, sources, arguments)
         lags = [lag for each in transforms for lag in each.factor.lags]
-        return self._apply(rows.with_lags(lags), response=response)
+        return self._apply(rows.with_lags(lags), response=response, read=read)
 
     def _find_array(self, tensor: TensorCoding, table: Data) -> Any:
         array = tensor.array
@@ -127,14 +139,19 @@ class Recipe:
         )
         return None
 
-    def _apply(self, rows: Rows, *, response: bool) -> Design:
-        apply = functools.partial(self._apply, response=response)
+    def _apply(self, rows: Rows, *, response: bool, read: bool = True) -> Design:
+        apply = functools.partial(self._apply, response=response, read=read)
         outcome = Outcome(np.full(len(rows), np.nan))
         if response and len(rows):
             outcome = self.response.read([t.apply(rows) for t in self.response.transforms])
         if outcome.trials is not None and not outcome.trials.all():
             return apply(rows.drop(outcome.trials == 0, "zero trials"))
-        values = [coding.transform.apply(rows) for coding in self.codings if len(rows)]
+        values = [
+            each.transform.apply(rows)
+            if read or not each.transform.factor.arrays
+            else each.stand_in(len(rows))
+            for each in (self.codings if len(rows) else ())
+        ]
         return self.assemble(rows, outcome, values, [None] * len(self.tensors), apply)
 
     def assemble(

@@ -18,7 +18,13 @@ from tensorglm._design import grammar, safety
 from tensorglm._design.coding import TensorCoding
 from tensorglm._design.expressions import Expression, tensor_kind
 from tensorglm._design.factors import Factor
-from tensorglm._design.terms import OPTION_FUNCTIONS, TERM_FUNCTIONS, TensorTerm, describe_shape
+from tensorglm._design.terms import (
+    OPTION_FUNCTIONS,
+    TERM_FUNCTIONS,
+    YIELDING,
+    TensorTerm,
+    describe_shape,
+)
 from tensorglm._penalties import PENALTIES
 from tensorglm._tables.data import Data, length
 from tensorglm.errors import FormulaError, TensorGLMError
@@ -54,8 +60,10 @@ class Scope:
                 "to the formula by itself, or multiply it by a variable with ':'."
             )
         variables, constants = [], {}
+        ours = not callable(self.context.get("volume")) or self._is_ours("volume")
         for name in expression.names:
-            if self._is_per_row(name, expression):
+            summed = ours and name in expression.summed and name in self
+            if summed or self._is_per_row(name, expression):
                 variables.append(name)
             elif name in self.data or (name in self.context and not self._is_ours(name)):
                 constants[name] = _snapshot(self[name])
@@ -161,14 +169,16 @@ class Scope:
         if isinstance(tree := option.tree, ast.Constant):
             return tree.value
         entries = [] if self.data.is_frame else [n for n in option.names if n in self.data]
-        places = [OPTION_FUNCTIONS, self.context, {name: self.data[name] for name in entries}]
+        ours = {name: f for name, f in OPTION_FUNCTIONS.items() if name not in YIELDING}
+        places = [ours, self.context, {name: self.data[name] for name in entries}, OPTION_FUNCTIONS]
         return self._run(option, *places)
 
     def _run(self, expression: Expression, *places: Any) -> Any:
         """Evaluate a tensor term's argument, taking each name from the first place that has it."""
         package = dict.fromkeys(safety.PACKAGE_NAMES, types.SimpleNamespace(**OPTION_FUNCTIONS))
         values = ChainMap[str, Any](*places, {"np": np}, package, self.builtins)
-        known = ChainMap[str, Any](OPTION_FUNCTIONS, self.context, self.builtins)  # type: ignore[arg-type]
+        own = {name: f for name in YIELDING if callable(f := self.context.get(name))}
+        known = ChainMap[str, Any](own, OPTION_FUNCTIONS, self.context, self.builtins)  # type: ignore[arg-type]
         unknown = [name for name in expression.names if name not in values]
         if unknown := unknown + [name for name in expression.functions if name not in known]:
             raise FormulaError(

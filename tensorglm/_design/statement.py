@@ -54,14 +54,19 @@ class Statement:
         if outcome.trials is not None and not outcome.trials.all():
             return self.learn(rows.drop(outcome.trials == 0, "zero trials"))
 
-        learned = [Transform.learn(factor, rows) for factor in self.factors]
-        codings = [Coding.learn(transform, value) for transform, value in learned]
+        # Arrays take long to read, so any fault in a column is found first.
+        learned = {}
+        for i in sorted(range(len(self.factors)), key=lambda i: bool(self.factors[i].arrays)):
+            transform, value = Transform.learn(self.factors[i], rows)
+            learned[i] = Coding.learn(transform, value), value
+        codings = [learned[i][0] for i in sorted(learned)]
         spanning = frozenset(i for i, coding in enumerate(codings) if coding.spans_intercept)
         texts = [factor.expression.text for factor in self.factors]
         labels = [":".join(texts[i] for i in term) or "Intercept" for term in self.covariates]
         require_distinct(labels)
         products = grammar.full_rank_products(tuple(self.covariates), spanning)
-        values, specs = [value for _, value in learned], [spec for spec, _, _ in self.tensors]
+        values = [learned[i][1] for i in sorted(learned)]
+        specs = [spec for spec, _, _ in self.tensors]
         covariates = dict(zip(labels, products, strict=True))
         if self.kind in WITHOUT_INTERCEPT:
             # A matrix of covariates brings its intercept as a constant column.

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from tensorglm._arrays.bases.basis import BASES
+from tensorglm._arrays.bases.presence import present
+from tensorglm._arrays.bases.transforms import check_transform
 from tensorglm._penalties import PENALTIES, Penalty
 from tensorglm.errors import InputError
 
@@ -35,8 +37,10 @@ class TensorTerm:
     mask: Any = field(default=None, repr=False)
     name: str | None = None
     symmetric: tuple[int, int] | None = None
+    transform: str | None = None
 
     def __post_init__(self) -> None:
+        check_transform(self.transform)
         if not isinstance(self.penalty, Penalty | None):
             shown = getattr(self.penalty, "__name__", None) or repr(self.penalty)
             raise InputError(
@@ -54,6 +58,7 @@ def tucker(
     basis: Any = None,
     penalty: Penalty | None = None,
     mask: Any = None,
+    transform: str | None = None,
     name: str | None = None,
     symmetric: bool | Sequence[int] = False,
 ) -> TensorTerm:
@@ -71,7 +76,12 @@ def tucker(
     penalty : Penalty, optional
         Such as ``ridge(1.0)`` or ``lasso()``.
     mask : array_like of bool, of shape (p_0, ..., p_{D-1}), optional
-        True at the voxels to use.
+        True at the voxels to use. It may also be an image, a path or ``present(k)``.
+    transform : str, optional
+        "sqrt", "log1p", "binary" (not zero), "fisher_z", "unit_length" (each subject's array
+        over its norm) or "standardize" (each entry over its training standard deviation). It
+        acts on the means of `cells`, and otherwise on the voxels, before the basis. The
+        coefficients refer to the transformed values.
     name : str, optional
         The term's key in the results. In a formula it defaults to the variable's name.
     symmetric : bool or pair of int, optional
@@ -103,7 +113,15 @@ def tucker(
             'positive integer per mode, "full" or "auto".'
         )
     return TensorTerm(
-        "tucker", x, checked, basis, penalty, mask, name, _tied_modes(symmetric, x, checked)
+        "tucker",
+        x,
+        checked,
+        basis,
+        penalty,
+        mask,
+        name,
+        _tied_modes(symmetric, x, checked),
+        transform,
     )
 
 
@@ -114,6 +132,7 @@ def cp(
     basis: Any = None,
     penalty: Penalty | None = None,
     mask: Any = None,
+    transform: str | None = None,
     name: str | None = None,
     symmetric: bool | Sequence[int] = False,
 ) -> TensorTerm:
@@ -125,7 +144,7 @@ def cp(
         One array per subject, subjects first.
     rank : int or "auto"
         The number of outer products. "auto" selects it by BIC.
-    basis, penalty, mask, name, symmetric : optional
+    basis, penalty, mask, transform, name, symmetric : optional
         As for `tucker`.
 
     Returns
@@ -146,14 +165,16 @@ def cp(
         )
     checked = rank if isinstance(rank, str) else int(rank)
     return TensorTerm(
-        "cp", x, checked, basis, penalty, mask, name, _tied_modes(symmetric, x, checked)
+        "cp", x, checked, basis, penalty, mask, name, _tied_modes(symmetric, x, checked), transform
     )
 
 
 #: The terms that a formula may call. Each takes the array, then its ranks, then options by name.
 TERM_FUNCTIONS: dict[str, Callable[..., TensorTerm]] = {"tucker": tucker, "cp": cp}
 #: What the options of those terms may call.
-OPTION_FUNCTIONS = ChainMap[str, Any](PENALTIES, BASES)
+OPTION_FUNCTIONS = ChainMap[str, Any](PENALTIES, BASES, {"present": present})
+#: Names that formulas once left to the caller, whose own therefore come first.
+YIELDING = ("cells", "present")
 
 
 def describe_shape(x: Any) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.record import Record, TermRecord
+from tensorglm._arrays.bases.transforms import TRANSFORMS
 from tensorglm._inference.outcome import Outcome
 from tensorglm._reporting.rendering import size_of
 from tensorglm._structures import Structure
@@ -64,10 +65,12 @@ def _model(record: Record) -> Iterator[str]:
 def _term(term: TermRecord, structure: Structure) -> Iterator[str]:
     geometry, steps, size = term.geometry, [], size_of(term.geometry.shape, " x ")
     if geometry.mask is not None:
-        steps.append(f"masked to {int(geometry.mask.sum()):,} entries")
+        rule = f" by {geometry.present}" if geometry.present else ""
+        steps.append(f"masked to {int(geometry.mask.sum()):,} entries{rule}")
     if geometry.description:
-        reduced = size_of(geometry.working_shape, " x ")
-        steps.append(f"reduced to {reduced} by {geometry.description}")
+        steps.append(
+            f"reduced to {size_of(geometry.working_shape, ' x ')} by {geometry.description}"
+        )
     were = f"were {' and '.join(steps)}" if steps else "entered unreduced"
     form = structure.in_words
     if term.selection is not None:
@@ -80,6 +83,12 @@ def _term(term: TermRecord, structure: Structure) -> Iterator[str]:
         f"The arrays of {term.name} ({size}) {were}, and their coefficient "
         f"array {form} ({df} degrees of freedom)."
     )
+    if geometry.transform:
+        values = "means of the cells" if geometry.cells else "values, before any basis,"
+        yield (
+            f"The {values} were replaced by {TRANSFORMS[geometry.transform].in_words}, and the "
+            "coefficients refer to the transformed values."
+        )
     if term.penalty:
         on = term.penalty.on or structure.default_target
         target = {"all": "its core and factors", "core": "its core"}.get(on, "the whole array")

@@ -6,23 +6,39 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.bases.geometry import Geometry
-from tensorglm._arrays.io.grid import check_shape, is_real
+from tensorglm._arrays.bases.cells import cell_shape
+from tensorglm._arrays.bases.geometry import Coverage, Geometry
+from tensorglm._arrays.bases.transforms import TRANSFORMS
+from tensorglm._arrays.io.grid import MILLIMETRES, Grid, check_shape, is_real
+from tensorglm._arrays.io.labels import Axes, Axis
 from tensorglm._limits import MAX_VOXELS
-from tensorglm._types import Array
+from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, ModelFileError
 
 
 def write(geometry: Geometry) -> dict[str, Any]:
     """A flat dict of JSON values and arrays, with no subject's data."""
-    arrays = {"affine": geometry.affine, "mask": geometry.mask, "constant": geometry.constant}
+    arrays = {
+        key: getattr(geometry, key) for key in ("affine", "mask", "constant", "overlap", "scale")
+    }
     arrays |= {f"matrix{mode}": matrix for mode, matrix in enumerate(geometry.matrices)}
+    plain = ("space_code", "unit", "description", "transform", "present", "coding")
     return {
         "shape": list(geometry.shape),
-        "space_code": geometry.space_code,
-        "description": geometry.description,
+        "cells": geometry.cells and list(geometry.cells),
+        "labels": [
+            axis and [axis.name, axis.labels and list(axis.labels)] for axis in geometry.labels
+        ],
+        "cifti": geometry.grid.cifti,
+        **{key: getattr(geometry, key) for key in plain},
         **arrays,
     }
+
+
+def from_format_1(state: Any) -> Any:
+    """Format 1 had no cells, transforms, labels or units, and did not keep the overlap."""
+    unknown = ("cells", "transform", "scale", "overlap", "coding", "unit", "labels", "cifti")
+    return {**state, **dict.fromkeys(unknown), "present": ""} if isinstance(state, dict) else state
 
 
 def read(state: Mapping[str, Any]) -> Geometry:
@@ -34,20 +50,55 @@ def read(state: Mapping[str, Any]) -> Geometry:
         check_shape(shape, "the saved model")
     except InputError as error:
         raise ModelFileError(str(error)) from None
-    code, description = state.get("space_code"), state.get("description", "")
-    _require(code is None or (type(code) is int and 0 <= code <= 5), "space code")
-    _require(isinstance(description, str), "description")
+    code = _plain(state, "space_code", int, lambda code: 0 <= code <= 5)
+    unit = _plain(state, "unit", str, MILLIMETRES.__contains__)
+    affine, cifti = _stored(state, "affine", (4, 4), float), _plain(state, "cifti", str)
+    matrices = [_stored(state, f"matrix{d}", (p, None), float) for d, p in enumerate(shape)]
+    cells = _cells(state, shape, matrices)
+    transform = _plain(state, "transform", str, TRANSFORMS.__contains__)
+    scale = _stored(state, "scale", cell_shape(shape, cells), float)
+    _require((scale is not None) == (transform == "standardize"), "scale")
     geometry = Geometry(
-        shape,
-        [_stored(state, f"matrix{mode}", (p, None), float) for mode, p in enumerate(shape)],
+        Grid(shape, affine, code, unit, _labels(state, shape), cifti),
+        matrices,
         _stored(state, "mask", shape, bool),
-        affine=_stored(state, "affine", (4, 4), float),
-        space_code=code,
-        constant=_stored(state, "constant", shape, bool),
-        description=description,
+        _plain(state, "description", str) or "",
+        cells,
+        transform,
+        scale,
+        _plain(state, "present", str) or "",
+        _plain(state, "coding", float, math.isfinite),
+        Coverage(_stored(state, "constant", shape, bool), _stored(state, "overlap", shape, int)),
     )
     _require(0 < math.prod(geometry.working_shape) <= MAX_VOXELS, "basis")
     return geometry
+
+
+def _plain(state: Mapping[str, Any], key: str, kind: type, valid: Any = lambda value: True) -> Any:
+    value = state.get(key)
+    _require(value is None or (type(value) is kind and valid(value)), key.replace("_", " "))
+    return value
+
+
+def _cells(state: Mapping[str, Any], shape: Shape, matrices: list[Array | None]) -> Shape | None:
+    sides = _plain(state, "cells", list, lambda sides: len(sides) == len(shape))
+    for side, p, matrix in zip(sides or (), shape, matrices, strict=False):
+        _require(
+            type(side) is int and (side == 1 or (1 < side <= p and matrix is not None)), "cells"
+        )
+    return sides and tuple(sides)
+
+
+def _labels(state: Mapping[str, Any], shape: Shape) -> Axes:
+    axes: list[Axis | None] = []
+    entries = _plain(state, "labels", list, lambda entries: len(entries) == len(shape))
+    for entry, p in zip(entries or (), shape, strict=False):
+        _require(entry is None or (isinstance(entry, list) and len(entry) == 2), "labels")
+        named = dict(zip(("name", "labels"), entry or (), strict=False))
+        labels = _plain(named, "labels", list, lambda labels, p=p: len(labels) == p)
+        _require(all(type(label) in (str, int, float) for label in labels or ()), "labels")
+        axes.append(entry and Axis(_plain(named, "name", str), labels and tuple(labels)))
+    return tuple(axes)
 
 
 def _require(condition: bool, part: str) -> None:
@@ -69,4 +120,7 @@ def _stored(
     _require(all(p in (None, size) for p, size in zip(shape, value.shape, strict=True)), key)
     _require(value.dtype == bool if dtype is bool else is_real(value.dtype), key)
     _require(bool(np.isfinite(value).all()), key)
+    if dtype is int:
+        _require(value.dtype.kind in "iu" and value.min() >= 0, key)
+        return value
     return np.asarray(value, dtype)

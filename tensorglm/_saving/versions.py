@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from tensorglm._saving import recipe
+from tensorglm._saving import geometry, recipe
 from tensorglm._version import __version__
 from tensorglm.errors import ModelFileError
 
@@ -14,6 +14,10 @@ VERSION = 2
 def _from_format_1(manifest: dict[str, Any]) -> dict[str, Any]:
     """Format 2 adds fields, and each gets the value that says what format 1 took for granted."""
     manifest["recipe"] = recipe.from_format_1(manifest.get("recipe"))
+    terms = manifest.get("terms")
+    for term in terms if isinstance(terms, list) else ():
+        if isinstance(term, dict):
+            term["geometry"] = geometry.from_format_1(term.get("geometry"))
     return manifest
 
 

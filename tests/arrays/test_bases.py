@@ -16,6 +16,7 @@ from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.downsize import downsize
 from tensorglm._arrays.prepare import conform, prepare, working_shape
 from tensorglm._arrays.recognition import as_source
+from tensorglm._saving import geometry as saved
 from tensorglm.errors import InputError, ModelFileError
 
 X = np.random.default_rng(0).normal(size=(20, 8, 7, 6))
@@ -89,9 +90,9 @@ def test_relearning_sees_only_the_training_rows():
     everyone = prepared(X, basis, MASK)
     expected = by_hand(X * MASK, prepared(X[train], basis, MASK).geometry.matrices)
     assert everyone.learned
-    assert_allclose(everyone.relearned(train).map(np.array), expected, atol=1e-10)
+    assert_allclose(everyone.relearned(train).cohort.map(np.array), expected, atol=1e-10)
     fixed = prepared(X, dct(2))
-    assert not fixed.learned and fixed.relearned(train) is fixed.cohort
+    assert not fixed.learned and fixed.relearned(train) is fixed
 
 
 @pytest.mark.parametrize(
@@ -192,13 +193,13 @@ def test_a_further_basis_composes(further):
 
 def test_geometry_survives_its_state():
     geometry = prepared(X, [pca(2), None, dct(3)], MASK).geometry
-    state = geometry.to_state()
+    state = saved.write(geometry)
     state |= json.loads(json.dumps({k: v for k, v in state.items() if not hasattr(v, "dtype")}))
-    restored = Geometry.from_state(state)
+    restored = saved.read(state)
     assert restored.same_coordinates(geometry) and restored.description == geometry.description
     assert_array_equal(restored.constant, geometry.constant)
     assert not restored.same_coordinates(prepared(X[1:], [pca(2), None, dct(3)], MASK).geometry)
-    assert not restored.same_coordinates(Geometry(geometry.shape, geometry.matrices))
+    assert not restored.same_coordinates(Geometry(geometry.grid, geometry.matrices))
 
 
 @pytest.mark.parametrize(
@@ -216,4 +217,4 @@ def test_geometry_survives_its_state():
 )
 def test_a_damaged_state_is_refused(damage):
     with pytest.raises(ModelFileError):
-        Geometry.from_state(prepared(X, dct(3)).geometry.to_state() | damage)
+        saved.read(saved.write(prepared(X, dct(3)).geometry) | damage)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tensorglm._arrays.bases.basis import dct, pca, wavelet
 from tensorglm._arrays.cohorts import volumes
 from tensorglm._arrays.downsize import downsize
-from tensorglm._arrays.io import formats
+from tensorglm._arrays.io import images
 from tensorglm._arrays.prepare import conform, prepare, working_shape
 from tensorglm._arrays.recognition import as_source
 from tensorglm.errors import InputError
@@ -100,8 +100,8 @@ def test_files_are_held_compactly_with_their_space(paths):
 
 @pytest.mark.parametrize("basis", [None, dct(3), pca(2)])
 def test_each_file_is_decompressed_once(paths, monkeypatch, basis):
-    seen, original = [], formats.read_start
-    monkeypatch.setattr(formats, "read_start", lambda p, n: seen.append(p) or original(p, n))
+    seen, original = [], images.read_start
+    monkeypatch.setattr(images, "read_start", lambda p, n: seen.append(p) or original(p, n))
     source = as_source(paths, "img")
     working_shape(source, basis)
     assert not seen

@@ -35,13 +35,13 @@ def reloaded(result, folder):
 
 def assert_same(one, other):
     """Compares every field, so that one which is added to the record and not saved is noticed."""
-    if dataclasses.is_dataclass(one):
+    if isinstance(one, Geometry):
+        assert_same(geometry.write(one), geometry.write(other))
+    elif dataclasses.is_dataclass(one):
         assert type(one) is type(other)
         for field in dataclasses.fields(one):
             if field.name not in ("family", "recipe", "estimate", "formula"):
                 assert_same(getattr(one, field.name), getattr(other, field.name))
-    elif isinstance(one, Geometry):
-        assert_same(geometry.write(one), geometry.write(other))
     elif isinstance(one, dict):
         assert list(one) == list(other)
         assert_same(list(one.values()), list(other.values()))

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from tensorglm._arrays.bases import matrices
+from tensorglm._arrays.bases.cells import averaging_matrix
 from tensorglm._limits import require_memory
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError
@@ -22,11 +24,13 @@ class ModeBasis:
     size: int
     build: Callable[[], Array] | None = None
     learned: bool = False
+    #: For `cells`, the voxels a side.
+    side: int = 1
 
 
 @dataclass(frozen=True, repr=False)
 class Basis:
-    """A recipe for one matrix per mode, made by `wavelet`, `dct`, `fourier`, `pca` or `mirror`.
+    """A recipe for one matrix per mode, as made by `cells`, `wavelet`, `dct` and the like.
 
     The fit sees each array multiplied by the matrices, and the coefficients are mapped back by
     the same matrices. Give it as `basis=`, alone or in a list with one entry per mode.
@@ -47,13 +51,16 @@ class Basis:
     build: Callable[[int, int], Array] | None = field(default=None, compare=False)
     # The one mode that the basis acts on, if it names one.
     mode: int | None = None
+    # For `cells`, whose `sizes` are voxels a side. Millimetres take their place if given.
+    averages: bool = False
+    millimetres: float | tuple[float | None, ...] | None = None
 
     def __repr__(self) -> str:
         return self.label
 
     def matrix(self, length: int) -> Array:
         """The (length, q) matrix of a fixed one-mode basis."""
-        if self.build is None:
+        if self.build is None and not self.averages:
             raise InputError(f"{self!r} is learned from a cohort, so it has no matrix of its own.")
         alone = self if self.mode is None else mirror(0)
         build = alone._entry(0, (length,), f"the mode has length {length}").build
@@ -70,7 +77,18 @@ class Basis:
                     f"from 0 to {len(shape) - 1}."
                 )
             q = (p + 1) // 2 if self.mode % len(shape) == mode else None
-        if q is None or q == p == 1:
+        if self.millimetres is not None:
+            raise InputError(
+                f"{self!r} needs the size of the voxels, which only image files and nibabel "
+                f"images state, before any other reduction; {context}. Give the voxels a side "
+                "instead, as in cells(4)."
+            )
+        if self.averages and q is not None and (side := min(q, p)) > 1:
+            require_memory(
+                8 * p * p / side, f"{self!r} on a mode of length {p}", "Use larger cells."
+            )
+            return ModeBasis(-(-p // side), partial(averaging_matrix, p, side), side=side)
+        if q is None or q == p == 1 or self.averages:
             return ModeBasis(p)
         if q > p:
             raise InputError(
@@ -98,6 +116,47 @@ class Basis:
                 f"mode's place, or write mirror({mode})."
             )
         return along
+
+
+def cells(size: Sizes | None = None, *, mm: float | Sequence[float | None] | None = None) -> Basis:
+    """Take the means over blocks of whole voxels.
+
+    The blocks start at each mode's first voxel, and the last is shorter if the length does not
+    divide evenly. A term's `transform` and ``mask=present(k)`` act on these means.
+
+    Parameters
+    ----------
+    size : int or sequence of int
+        The voxels a side for every mode, or one for each; None leaves a mode as it is.
+    mm : float or sequence of float
+        In place of `size`, the side in millimetres, for images with an affine. It is rounded to
+        whole voxels, and one number leaves any mode after the third as it is.
+
+    Returns
+    -------
+    Basis
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorglm as tg
+    >>> np.asarray(tg.downsize([[1, 3, 0, 1, 7]], tg.cells(2)))
+    array([[2. , 0.5, 7. ]])
+    """
+    if (size is None) == (mm is None):
+        raise InputError("cells needs one of size and mm, as in cells(4) or cells(mm=8).")
+    if size is not None:
+        sizes = _sizes(size, "cells")
+        return Basis(f"cells({sizes})", sizes, averages=True)
+    several = isinstance(mm, list | tuple | np.ndarray)
+    sides: Any = [*mm] if several else [mm]  # type: ignore[misc]
+    if not sides or not all(
+        s is None or (isinstance(s, Real) and 0 < float(s) < np.inf) for s in sides
+    ):
+        raise InputError(f"cells(mm={mm!r}) needs a positive number, or one for each mode.")
+    sides = tuple(s and (int(s) if s == int(s) else float(s)) for s in sides)
+    sides = sides if several else sides[0]
+    return Basis(f"cells(mm={sides})", averages=True, millimetres=sides)
 
 
 def wavelet(name: str, shape: Sizes) -> Basis:
@@ -239,7 +298,7 @@ def mirror(mode: int) -> Basis:
 
 
 BASES: dict[str, Callable[..., Basis]] = {
-    function.__name__: function for function in (wavelet, dct, fourier, pca, mirror)
+    function.__name__: function for function in (cells, wavelet, dct, fourier, pca, mirror)
 }
 
 

@@ -1,57 +1,121 @@
 """The link between the original grid and the coordinates that the fit works in."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from tensorglm._arrays.bases.cells import cell_means
 from tensorglm._arrays.bases.projection import Matrices, change_basis, multiply, projected_shape
+from tensorglm._arrays.bases.reduction import Reduction
 from tensorglm._arrays.cohorts.blocks import sealed
-from tensorglm._arrays.io.grid import Grid, check_shape, is_real
-from tensorglm._limits import MAX_VOXELS, require_memory
+from tensorglm._arrays.io.grid import Grid
+from tensorglm._limits import require_memory
 from tensorglm._types import Array, Shape
-from tensorglm.errors import InputError, ModelFileError
 
 
+class Coverage(NamedTuple):
+    """Maps of a cohort on the original grid: where all agree, and how many are not zero."""
+
+    constant: Array | None = None
+    overlap: Array | None = None
+
+
+@dataclass(eq=False)
 class Geometry:
-    """A grid, a mask on it, and one (p, q) matrix or None for each mode.
+    """A grid, and what is done to the arrays on it before the fit sees them.
 
-    `constant` may be given as a function, which is called when it is first needed.
+    The steps are: the mask, the means of the cells, the transform, and the rest of the matrices.
     """
 
-    def __init__(
-        self,
-        shape: Shape,
-        matrices: Matrices | None = None,
-        mask: Array | None = None,
-        *,
-        affine: Array | None = None,
-        space_code: int | None = None,
-        constant: Array | Callable[[], Array] | None = None,
-        description: str = "",
-    ) -> None:
-        self.shape = tuple(shape)
-        self.matrices = (None,) * len(shape) if matrices is None else tuple(matrices)
+    grid: Grid
+    #: One (p, q) matrix or None for each mode. That of a mode with cells includes their averaging.
+    matrices: Matrices = ()
+    #: The voxels in use, on the original grid.
+    mask: Array | None = None
+    description: str = ""
+    cells: Shape | None = None
+    transform: str | None = None
+    #: For "standardize", what each voxel or cell is multiplied by.
+    scale: Array | None = None
+    #: The rule that chose the mask, if one did. A NaN then counts as zero.
+    present: str = ""
+    #: The value other than zero, if every subject's array is binary.
+    coding: float | None = None
+    #: A function is called when the maps are first needed.
+    coverage: Coverage | Callable[[], Coverage] = Coverage()
+
+    def __post_init__(self) -> None:
+        grid = self.grid
+        self.shape, self.affine, self.space_code = grid.shape, grid.affine, grid.space_code
+        self.unit, self.labels, self.oriented = grid.unit, grid.axes, grid.oriented
+        self.matrices = tuple(self.matrices) or (None,) * len(self.shape)
         self.working_shape = projected_shape(self.shape, self.matrices)
-        self.mask = mask
-        self.affine = affine
-        self.space_code = space_code
-        self.description = description
-        self._constant = constant
 
-    @property
-    def grid(self) -> Grid:
-        return Grid(self.shape, self.affine, self.space_code)
+    def covered(self) -> Coverage:
+        if callable(self.coverage):
+            self.coverage = self.coverage()
+        return self.coverage
 
-    @property
+    @cached_property
     def constant(self) -> Array:
         """Where every subject has the same value. Masked voxels count, being zero in all."""
-        if self._constant is None:
-            self._constant = np.zeros(self.shape, bool) if self.mask is None else ~self.mask
-        elif callable(self._constant):
-            self._constant = self._constant()
-        return self._constant
+        constant = self.covered().constant
+        constant = np.zeros(self.shape, bool) if constant is None else constant
+        return constant if self.mask is None else constant | ~self.mask
+
+    @property
+    def overlap(self) -> Array | None:
+        """How many subjects are neither zero nor NaN at each voxel, if that is known."""
+        return self.covered().overlap
+
+    @property
+    def kept(self) -> Array | None:
+        """The cells, or else the voxels, that have a voxel in the mask."""
+        if self.mask is None or self.cells is None:
+            return self.mask
+        return np.asarray(cell_means(self.mask[np.newaxis], self.cells)[0] > 0)
+
+    @property
+    def after_cells(self) -> list[Array | None]:
+        """The matrices that act on the cells' means. Adding up a cell's rows undoes its mean."""
+        rest = list(self.matrices)
+        for mode, side in enumerate(self.cells or ()):
+            if side > 1 and (matrix := rest[mode]) is not None:
+                summed = np.add.reduceat(matrix, np.arange(0, len(matrix), side))
+                rest[mode] = None if same_matrix(summed, None) else summed
+        return rest
+
+    @property
+    def reduction(self) -> Reduction:
+        """The steps that follow the mask."""
+        fill = bool(self.present)
+        return Reduction(fill, self.cells, None, self.transform, self.scale, self.after_cells)
+
+    def region_weights(self, region: Array) -> Array:
+        """Weights whose inner product with a working array is the mean over a region.
+
+        `region` is boolean, on the original grid. The mean is over its voxels in the mask, as the
+        basis represents them: a cell counts by its overlap. If it has none, the weights are zero.
+        """
+        weights, box = np.zeros(self.working_shape), _bounding_box(region)
+        inside = region[box] if self.mask is None else region[box] & self.mask[box]
+        if count := np.count_nonzero(inside):
+            cuts = list(zip(self._duals, box, strict=True))
+            duals = [None if dual is None else dual[rows] for dual, rows in cuts]
+            place = tuple(rows if dual is None else slice(None) for dual, rows in cuts)
+            weights[place] = multiply(inside[np.newaxis], duals)[0] / count
+        return weights
+
+    @cached_property
+    def _duals(self) -> list[Array | None]:
+        """For each mode, the matrix that takes a function on the grid to its least-squares fit."""
+        duals = [None if m is None else np.linalg.pinv(m).T for m in self.matrices]
+        # A cell that a region misses must weigh exactly nothing, or it would seem to be touched.
+        return [None if d is None else d * (np.abs(d) > 1e-13 * np.abs(d).max()) for d in duals]
 
     def expand(self, batch: Array) -> Array:
         """Coefficients on the original grid: (m, *working_shape) to (m, *shape)."""
@@ -71,6 +135,8 @@ class Geometry:
         """Whether both use the same voxels of the same grid."""
         if self.shape != other.shape or self.grid.difference(other.grid):
             return False
+        if self.labels != other.labels and any(self.labels) and any(other.labels):
+            return False
         masks = [True if mask is None else mask for mask in (self.mask, other.mask)]
         return bool(np.all(masks[0] == masks[1]))
 
@@ -78,44 +144,24 @@ class Geometry:
         """Whether a working array means the same thing in both."""
         if self.working_shape != other.working_shape or not self.same_voxels(other):
             return False
-        return all(map(same_matrix, self.matrices, other.matrices))
+        return self.same_values(other) and all(map(same_matrix, self.matrices, other.matrices))
 
-    def to_state(self) -> dict[str, Any]:
-        """A flat dict of JSON values and arrays, with no subject's data."""
-        arrays = {"affine": self.affine, "mask": self.mask, "constant": self.constant}
-        arrays |= {f"matrix{mode}": matrix for mode, matrix in enumerate(self.matrices)}
-        return {
-            "shape": list(self.shape),
-            "space_code": self.space_code,
-            "description": self.description,
-            **arrays,
-        }
+    def same_values(self, other: "Geometry") -> bool:
+        """Whether both transform the same things in the same way."""
+        if self.transform != other.transform or (self.transform and self.cells != other.cells):
+            return False
+        ours, theirs = self.scale, other.scale
+        return ours is None or theirs is None or np.allclose(ours, theirs, 1e-10, 0)
 
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Geometry":
-        """Rebuild what `to_state` gave, trusting none of it."""
-        _require(isinstance(state, Mapping), "record")
-        shape: Any = state.get("shape")
-        _require(isinstance(shape, list | tuple) and all(type(p) is int for p in shape), "shape")
-        shape = tuple(shape)
-        try:
-            check_shape(shape, "the saved model")
-        except InputError as error:
-            raise ModelFileError(str(error)) from None
-        code, description = state.get("space_code"), state.get("description", "")
-        _require(code is None or (type(code) is int and 0 <= code <= 5), "space code")
-        _require(isinstance(description, str), "description")
-        geometry = cls(
-            shape,
-            [_stored(state, f"matrix{mode}", (p, None), float) for mode, p in enumerate(shape)],
-            _stored(state, "mask", shape, bool),
-            affine=_stored(state, "affine", (4, 4), float),
-            space_code=code,
-            constant=_stored(state, "constant", shape, bool),
-            description=description,
-        )
-        _require(0 < math.prod(geometry.working_shape) <= MAX_VOXELS, "basis")
-        return geometry
+
+def _bounding_box(region: Array) -> tuple[slice, ...]:
+    """The slices that hold every True. Each mode narrows the search of the next."""
+    box = [slice(None)] * region.ndim
+    for mode in np.argsort(np.abs(region.strides))[::-1]:
+        others = tuple(d for d in range(region.ndim) if d != mode)
+        used = np.flatnonzero(region[tuple(box)].any(axis=others))
+        box[mode] = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+    return tuple(box)
 
 
 def same_matrix(one: Array | None, other: Array | None) -> bool:
@@ -125,25 +171,3 @@ def same_matrix(one: Array | None, other: Array | None) -> bool:
     if other is None:
         return one.shape[0] == one.shape[1] and same_matrix(one, np.eye(len(one)))
     return one.shape == other.shape and np.abs(one - other).max() <= 1e-10 * np.abs(one).max()
-
-
-def _require(condition: bool, part: str) -> None:
-    if not condition:
-        raise ModelFileError(
-            f"The saved model is damaged: the {part} of its image grid is not valid. "
-            "Save the model again."
-        )
-
-
-def _stored(
-    state: Mapping[str, Any], key: str, shape: tuple[int | None, ...], dtype: type
-) -> Array | None:
-    _require(key in state, key)
-    value = state[key]
-    if value is None:
-        return None
-    _require(isinstance(value, np.ndarray) and value.ndim == len(shape), key)
-    _require(all(p in (None, size) for p, size in zip(shape, value.shape, strict=True)), key)
-    _require(value.dtype == bool if dtype is bool else is_real(value.dtype), key)
-    _require(bool(np.isfinite(value).all()), key)
-    return np.asarray(value, dtype)

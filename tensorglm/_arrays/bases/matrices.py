@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from tensorglm._arrays.bases.transforms import cohort_mean
 from tensorglm._arrays.cohorts.cohort import Cohort, widened
 from tensorglm._multilinear import unit_columns
 from tensorglm._types import Array
@@ -49,7 +50,7 @@ def mirror_matrix(p: int, q: int) -> Array:
 def principal_matrices(cohort: Cohort, sizes: dict[int, int]) -> list[Array | None]:
     """For each mode in `sizes`, the leading eigenvectors of the centred cohort's covariance."""
     # Centring in a pass of its own keeps the precision of images with a large mean.
-    mean = cohort.sum(lambda block: block.sum(axis=0, dtype=float)) / len(cohort)
+    mean = cohort_mean(cohort)
     lengths = [cohort.shape[mode] for mode in sizes]
 
     def scatter(block: Array) -> Array:

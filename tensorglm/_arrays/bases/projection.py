@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.cohort import Cohort, Kernel, widened
+from tensorglm._arrays.bases.cells import occupied
+from tensorglm._arrays.cohorts.cohort import widened
 from tensorglm._multilinear import contract
 from tensorglm._types import Array, Shape
 
@@ -35,6 +35,7 @@ def change_basis(block: Array, matrices: Matrices) -> Array:
     if math.prod(block.shape[1:]) <= _PIECE or block.ndim == 2:
         for rows, piece in widened(block, _PIECE):
             reduced[rows] = multiply(piece, matrices)
+            del piece  # or two would be alive while the next is widened
         return reduced
     for subject, out in zip(block, reduced, strict=True):
         if subject.flags.f_contiguous:
@@ -47,8 +48,7 @@ def change_basis(block: Array, matrices: Matrices) -> Array:
 def _project_large(subject: Array, matrices: Matrices) -> Array:
     first, rest = matrices[0], matrices[1:]
     slices = np.zeros((len(subject), *projected_shape(subject.shape[1:], rest)))
-    # Brain images have empty margins, and lesion maps are mostly empty.
-    used = np.flatnonzero(subject.reshape(len(subject), -1).view(np.uint8).max(axis=1))
+    used = np.flatnonzero(occupied(subject))
     step = max(1, _PIECE // subject[0].size)
     if len(used):
         for start in range(used[0], used[-1] + 1, step):
@@ -56,27 +56,7 @@ def _project_large(subject: Array, matrices: Matrices) -> Array:
     return slices if first is None else np.tensordot(first, slices, (0, 0))
 
 
-class ProjectedCohort(Cohort):
-    """A cohort that is reduced again on every pass, because the result is too large to hold."""
-
-    def __init__(self, cohort: Cohort, matrices: Matrices) -> None:
-        self.shape = projected_shape(cohort.shape, matrices)
-        self.remote = cohort.remote
-        self._cohort = cohort
-        self._matrices = matrices
-
-    def __len__(self) -> int:
-        return len(self._cohort)
-
-    def take(self, rows: Array) -> "ProjectedCohort":
-        return ProjectedCohort(self._cohort.take(rows), self._matrices)
-
-    def map(self, kernel: Kernel, *columns: Array) -> Array:
-        return self._cohort.map(partial(_after, self._matrices, kernel), *columns)
-
-    def sum(self, kernel: Kernel, *columns: Array) -> Array:
-        return self._cohort.sum(partial(_after, self._matrices, kernel), *columns)
-
-
-def _after(matrices: Matrices, kernel: Kernel, block: Array, *columns: Array) -> Array:
-    return kernel(change_basis(block, matrices), *columns)
+def composed(first: Matrices, second: Matrices) -> list[Array | None]:
+    """The matrices that do one change of basis and then the other."""
+    pairs = zip(first, second, strict=True)
+    return [b if a is None else a if b is None else a @ b for a, b in pairs]

@@ -3,7 +3,7 @@
 import math
 import operator
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import pairwise
 from typing import Any, Self, TypeVar
@@ -19,6 +19,8 @@ Rows = slice | Array
 # Where a block's subjects stand in the cohort, and where they stand in the store.
 Block = tuple[Rows, Rows]
 Job = Callable[..., T]
+# Makes one result of several, and leaves them as they are. A cluster merges merged ones again.
+Merge = Callable[[Iterable[T]], T]
 
 BLOCK_BYTES = 2**23
 WIDE_BLOCK_BYTES = 2**25
@@ -99,15 +101,16 @@ class BlockCohort(Cohort):
                 total += result
         return total
 
-    def fold(self, job: Job[T], merge: Callable[[T, T], T], advance: Job[Any] | None = None) -> T:
-        """Merge the results of `job(block, positions)`; `merge` must not change its arguments."""
-        blocks, merged = self._blocks(False), list[T]()
-        results = self._results(job, [np.arange(len(self))], blocks)
-        for (where, _), result in zip(blocks, results, strict=True):
-            merged = [reduce(merge, [*merged, result])]
-            if advance is not None:
+    def fold(self, job: Job[T], merge: Merge[T], advance: Job[Any] = lambda count: None) -> T:
+        """Merge the results of `job(block, positions)`, in the order of the blocks."""
+        blocks = self._blocks(False)
+
+        def counted(results: Iterator[T]) -> Iterator[T]:
+            for (where, _), result in zip(blocks, results, strict=True):
                 advance(count_rows(where))
-        return merged[0]
+                yield result
+
+        return merge(counted(self._results(job, [np.arange(len(self))], blocks)))
 
     def _blocks(self, wide: bool) -> list[Block]:
         if wide not in self._cuts:

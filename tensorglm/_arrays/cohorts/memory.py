@@ -1,6 +1,8 @@
 """A cohort in an ndarray or a memory map."""
 
 import mmap
+import os
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,24 @@ class MemoryCohort(BlockCohort):
         self.array = array
         self._single = not self.copies and n_bytes <= BLOCK_BYTES
 
+    def __getstate__(self) -> dict[str, Any]:
+        # joblib sends a view of a memory map as the file's name, and gets all but plain ones wrong.
+        mapped = _memory_map(self.array)
+        if mapped is None or (
+            mapped.mode != "c"
+            and self.array.flags.c_contiguous
+            and mapped.flags.c_contiguous
+            and os.path.isfile(mapped.filename or "")
+        ):
+            return vars(self)
+        opaque = SimpleNamespace(__array_interface__=self.array.__array_interface__, of=self.array)
+        return vars(self) | {"array": np.asarray(opaque)}
+
+    def owned(self) -> "MemoryCohort | None":
+        """A copy that nothing else can change, if the cohort is so small that it costs little."""
+        small = not self.copies and self.array.nbytes <= _SMALL_BYTES
+        return MemoryCohort(self.array.copy("K")) if small else None
+
     def take(self, rows: Array) -> "MemoryCohort":
         return MemoryCohort(self.array, self.rows[rows if len(rows) else slice(0)], self.mask)
 
@@ -64,8 +84,12 @@ def release_pages(array: Any) -> None:
     """
     if array.nbytes < _LARGE_MAP_BYTES or not hasattr(mmap, "MADV_DONTNEED"):
         return
-    while isinstance(array.base, np.ndarray):
-        array = array.base
-    shared = isinstance(array, np.memmap) and array.mode in ("r", "r+", "w+")
-    if shared and isinstance(array.base, mmap.mmap):
-        array.base.madvise(mmap.MADV_DONTNEED)
+    if (mapped := _memory_map(array)) is not None and mapped.mode != "c":
+        mapped.base.madvise(mmap.MADV_DONTNEED)
+
+
+def _memory_map(array: Any) -> Any:
+    """The `np.memmap` that an array is a view of, if any."""
+    while not isinstance(base := getattr(array, "base", None), mmap.mmap | None):
+        array = base
+    return array if isinstance(array, np.memmap) and base is not None else None

@@ -1,11 +1,22 @@
 """A cohort whose subjects are each read from their own file, image or array."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.blocks import Block, BlockCohort, Rows, cut_in_order
-from tensorglm._arrays.io.formats import Scan, explained
+from tensorglm._arrays.cohorts.blocks import (
+    BLOCK_BYTES,
+    WIDE_BLOCK_BYTES,
+    Block,
+    BlockCohort,
+    Rows,
+    cut_in_order,
+)
+from tensorglm._arrays.io.grid import Grid
+from tensorglm._arrays.io.scan import Scan, explained
 from tensorglm._types import Array, Shape
 
 # Blocks of files are small, so that the threads share the work evenly and the bar moves.
@@ -28,6 +39,35 @@ class ScanCohort(BlockCohort):
     def _read(self, rows: Rows) -> Array:
         scans = self.scans[rows] if isinstance(rows, slice) else [self.scans[i] for i in rows]
         return read_scans(scans, self.shape, self.dtype)
+
+
+class PackedCohort(ScanCohort):
+    """Subjects held in memory as `packed` leaves them."""
+
+    rereadable = True
+
+    def _cut(self, wide: bool) -> list[Block]:
+        size = (WIDE_BLOCK_BYTES if wide else BLOCK_BYTES) // self.subject_bytes
+        return cut_in_order(self.rows, size)
+
+
+def packed(subject: Array) -> tuple[Scan, int]:
+    """A copy of one subject's array, without its zeros if they are most of it, and its size."""
+    order: Any = "F" if subject.flags.f_contiguous else "C"
+    flat = subject.ravel(order)
+    places = np.flatnonzero(flat != 0)
+    if 2 * len(places) * (4 + flat.itemsize) > flat.nbytes:
+        read, size = partial(np.asarray, subject.copy(order)), flat.nbytes
+    else:
+        read = partial(_unpacked, places.astype(np.uint32), flat[places], subject.shape, order)
+        size = len(places) * (4 + flat.itemsize)
+    return Scan(Grid(subject.shape), subject.dtype, read), size
+
+
+def _unpacked(places: Array, values: Array, shape: Shape, order: Any) -> Array:
+    flat = np.zeros(math.prod(shape), values.dtype)
+    flat[places] = values
+    return flat.reshape(shape, order=order)
 
 
 def read_scans(scans: Sequence[Scan], shape: Shape, dtype: np.dtype) -> Array:

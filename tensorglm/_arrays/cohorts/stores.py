@@ -1,12 +1,14 @@
 """A cohort in a Zarr array or an HDF5 dataset."""
 
 import os
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tensorglm._arrays.cohorts import blocks
 from tensorglm._arrays.cohorts.blocks import BLOCK_BYTES, WIDE_BLOCK_BYTES, Block, BlockCohort, Rows
+from tensorglm._limits import require_memory
 from tensorglm._types import Array
 
 # A chunk with more than this in its subjects is read in parts, although each decodes it again.
@@ -24,23 +26,7 @@ class StoreCohort(BlockCohort):
         self.store = store
 
     def __getstate__(self) -> dict[str, Any]:
-        # An HDF5 dataset cannot be pickled, but another process can open it by name.
-        if not type(self.store).__module__.startswith("h5py"):
-            return vars(self)
-        self.store.file.flush()
-        return vars(self) | {"store": (os.path.abspath(self.store.file.filename), self.store.name)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(self.store, tuple):
-            import h5py
-
-            path, name = self.store
-            try:
-                file = h5py.File(path, "r")
-            except OSError:  # the process that sent it has it open for writing
-                file = h5py.File(path, "r", locking=False)
-            self.store = file[name]
+        return vars(self) | {"store": portable(self.store)}
 
     def _cut(self, wide: bool) -> list[Block]:
         total = self.store.shape[0]
@@ -57,3 +43,36 @@ class StoreCohort(BlockCohort):
         if isinstance(rows, slice):
             return np.asarray(self.store[rows])
         return np.asarray(self.store[int(rows[0]) : int(rows[-1]) + 1])[rows - rows[0]]
+
+
+def portable(store: Any) -> Any:
+    """What to pickle in a store's place. An HDF5 dataset cannot be, but can be opened by name."""
+    if not type(store).__module__.startswith("h5py"):
+        return store
+    if not store:  # it has been closed
+        return None
+    file = store.file
+    if file.driver in ("core", "fileobj") or not os.path.isfile(file.filename):
+        require_memory(store.nbytes, "Copying an HDF5 file from memory", "Put it on disk.")
+        return store[...]
+    file.flush()
+    return _ByName(os.path.abspath(file.filename), store.name)
+
+
+class _ByName(NamedTuple):
+    path: str
+    name: str
+
+    def __reduce__(self) -> Any:
+        return _reopened, tuple(self)
+
+
+def _reopened(path: str, name: str) -> Any:
+    """None if the file is gone, so that only what needs its data is refused."""
+    import h5py
+
+    # Without the lock if the process that sent it has it open for writing.
+    for locking in (None, False):
+        with suppress(OSError, KeyError):
+            return h5py.File(path, "r", locking=locking)[name]
+    return None

@@ -7,7 +7,8 @@ import numpy as np
 
 from tensorglm._arrays.cohorts.blocks import BLOCK_BYTES, Block, BlockCohort, Job, T, cut_at, sealed
 from tensorglm._arrays.io.compressed import drain, is_compressed, open_stream, read_exactly
-from tensorglm._arrays.io.formats import RawData, explained
+from tensorglm._arrays.io.images import RawData
+from tensorglm._arrays.io.scan import explained
 from tensorglm._types import Array
 
 

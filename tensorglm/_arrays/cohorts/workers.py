@@ -1,7 +1,7 @@
 """Cohorts whose blocks live in a Dask graph. Kernels go to the data; only results come back."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from itertools import pairwise
 from types import SimpleNamespace
@@ -13,8 +13,8 @@ from tensorglm._arrays.cohorts import blocks
 from tensorglm._arrays.cohorts.blocks import WIDE_BLOCK_BYTES, Block, BlockCohort, Job, Rows, T
 from tensorglm._arrays.cohorts.cohort import Kernel
 from tensorglm._arrays.cohorts.scans import ScanCohort, read_scans
-from tensorglm._arrays.io.formats import filled
-from tensorglm._runtime import SERIAL, active_client, current, running
+from tensorglm._arrays.io.scan import filled
+from tensorglm._runtime import SERIAL, active_client, current, in_dask_task, running
 from tensorglm._types import Array, Shape
 
 _FAN_IN = 4
@@ -33,6 +33,11 @@ class DaskCohort(BlockCohort):
         super().__init__(shape, dtype, rows)
         self.pieces = pieces
         self.edges = edges
+        # The client that holds some of the pieces, and its copies of them by position.
+        self._held: tuple[Any, dict[int, Any]] = None, {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_held": (None, {})}
 
     def kept(self) -> Self:
         """Keep the pieces on the workers. The scheduler still knows how to remake a lost one."""
@@ -46,14 +51,16 @@ class DaskCohort(BlockCohort):
             return self
         needed = np.unique(np.searchsorted(self.edges, self.rows, side="right") - 1).tolist()
         kept = dict(zip(needed, client.persist([self.pieces[k] for k in needed]), strict=True))
-        return self._but(pieces=[kept.get(k) for k in range(len(self.pieces))])
+        return self._but(_held=(client, kept))
 
     def sum(self, kernel: Kernel, *columns: Array) -> Array:
         if not len(self):
             return self.map(kernel, *columns)
-        return np.array(_merge_on_workers(self._tasks(kernel, columns), operator.add))
+        return np.array(
+            _merge_on_workers(self._tasks(kernel, columns), partial(reduce, operator.add))
+        )
 
-    def fold(self, job: Job[T], merge: Callable[[T, T], T], advance: Job[Any] | None = None) -> T:
+    def fold(self, job: Job[T], merge: blocks.Merge[T], advance: Any = None) -> T:
         return _merge_on_workers(self._tasks(job, [np.arange(len(self))]), merge)
 
     def _cut(self, wide: bool) -> list[Block]:
@@ -65,12 +72,13 @@ class DaskCohort(BlockCohort):
     def _tasks(self, job: Job[Any], columns: Sequence[Array]) -> list[Any]:
         # One node holds what every task needs, so that it is sent once.
         shared = _delayed(SimpleNamespace(job=job, mask=self.mask))
-        tasks = []
+        # Once that cluster is closed, the pieces are made again from where they came.
+        tasks, held = [], self._held[1] if self._held[0] is active_client() else {}
         for where, _ in self._blocks(False):
             rows = self.rows[where]
             k = int(np.searchsorted(self.edges, rows[0], side="right")) - 1
             run = partial(_run, blocks.as_slice(rows - self.edges[k]), [c[where] for c in columns])
-            tasks.append(_delayed(run)(self.pieces[k], shared))
+            tasks.append(_delayed(run)(held.get(k, self.pieces[k]), shared))
         return tasks
 
 
@@ -85,8 +93,8 @@ def _run(rows: Rows, columns: list[Array], piece: Any, shared: SimpleNamespace) 
         return shared.job(blocks.sealed(filled(piece)[rows], shared.mask), *columns)
 
 
-def _merge_on_workers(tasks: list[Any], merge: Callable[[T, T], T]) -> T:
-    combine = _delayed(partial(reduce, merge))
+def _merge_on_workers(tasks: list[Any], merge: blocks.Merge[T]) -> T:
+    combine = _delayed(merge)
     while len(tasks) > 1:
         tasks = [combine(tasks[k : k + _FAN_IN]) for k in range(0, len(tasks), _FAN_IN)]
     return _compute(tasks)[0]
@@ -95,6 +103,13 @@ def _merge_on_workers(tasks: list[Any], merge: Callable[[T, T], T]) -> T:
 def _compute(tasks: list[Any]) -> tuple[Any, ...]:
     import dask
 
+    if in_dask_task():
+        from distributed import futures_of, worker_client
+
+        if not futures_of(tasks):
+            return dask.compute(*tasks, scheduler="threads", num_workers=current().threads)
+        with worker_client() as own:  # it gives the worker its thread back while it waits
+            return tuple(own.gather(own.compute(tasks)))
     client = active_client()
     if client is None:
         return dask.compute(*tasks, num_workers=current().threads)

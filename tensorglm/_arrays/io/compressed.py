@@ -2,10 +2,13 @@
 
 import bz2
 import gzip
+import lzma
 import os
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
+COMPRESSIONS = (".gz", ".bz2", ".xz", ".zst")
 _PIECE = 2**24
 # Some formats put a little text after the data.
 _FOOTER = 2**20
@@ -16,14 +19,35 @@ def _gzipped(path: str) -> bool:
 
 
 def is_compressed(path: str) -> bool:
-    return _gzipped(path) or path.lower().endswith(".bz2")
+    return _gzipped(path) or path.lower().endswith(COMPRESSIONS)
 
 
 def open_stream(path: str) -> Any:
     """The file's content, decompressed as it is read."""
-    if _gzipped(path):
-        return gzip.open(path)
-    return bz2.open(path) if is_compressed(path) else open(path, "rb")
+    suffix = ".gz" if _gzipped(path) else os.path.splitext(path)[1].lower()
+    if suffix == ".zst":
+        from nibabel.openers import Opener
+
+        return Opener(path)
+    openers: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+    return openers.get(suffix, open)(path, "rb")
+
+
+def read_all(path: str) -> bytes:
+    with open_stream(path) as stream:
+        return b"".join(_pieces(stream))
+
+
+def _pieces(stream: Any) -> Iterator[bytes]:
+    read, count = getattr(stream, "read1", stream.read), stream.tell()
+    try:
+        while piece := read(_PIECE):
+            count += len(piece)
+            yield piece
+    except gzip.BadGzipFile as error:
+        # gzip itself ignores whatever follows a sound stream, and so does nibabel.
+        if not (count and str(error).startswith("Not a gzipped file")):
+            raise
 
 
 def read_exactly(stream: Any, count: int) -> bytes:
@@ -35,7 +59,7 @@ def read_exactly(stream: Any, count: int) -> bytes:
 
 def drain(stream: Any) -> None:
     """Read to the end, which is where the checksum is."""
-    while stream.read(_PIECE):
+    for _ in _pieces(stream):
         pass
 
 
@@ -52,8 +76,7 @@ def check_length(path: str, needed: int) -> None:
         # also in a sound one made of several members.
         if (stated - needed) % 2**32 > _FOOTER:
             with open_stream(path) as stream:
-                drain(stream)
-                if stream.tell() < needed:
+                if sum(map(len, _pieces(stream))) < needed:
                     raise EOFError
 
 

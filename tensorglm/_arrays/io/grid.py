@@ -2,12 +2,13 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from tensorglm._arrays.io.labels import Axes, Axis, Order, Unmatched, order_like
 from tensorglm._limits import MAX_ORDER, MAX_VOXELS
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, LimitError
@@ -15,6 +16,7 @@ from tensorglm.errors import InputError, LimitError
 # Headers hold affines in single precision, and programs round them differently.
 _VOXEL_FRACTION = 1e-3
 _ROUNDING = 2e-5
+MILLIMETRES = {None: 1.0, "mm": 1.0, "micron": 1e-3, "meter": 1e3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,32 @@ class Grid:
 
     shape: Shape
     affine: Array | None = None
+    #: NIfTI's code for the space. With 0 the header gives the voxels a size and no orientation.
     space_code: int | None = None
+    #: The unit of length that the header states. `affine` is in millimetres whatever it is.
+    unit: str | None = None
+    labels: Axes = ()
+    #: For a CIFTI file, the XML that describes its axes.
+    cifti: str | None = None
+
+    @property
+    def oriented(self) -> bool:
+        return self.affine is not None and self.space_code != 0
+
+    @property
+    def axes(self) -> Axes:
+        """The labels that are more than positions, with one entry for each mode."""
+        axes = (*self.labels, *[None] * len(self.shape))[: len(self.shape)]
+        return tuple(None if axis and _only_positions(axis) else axis for axis in axes)
+
+    def matched(self, expected: "Grid") -> tuple[Order | None, str | None]:
+        """How to put an array in the expected labels' order, and any difference that remains."""
+        try:
+            order = order_like(self.labels, expected.labels)
+        except Unmatched as error:
+            return None, str(error)
+        moved = self if order is None else Grid(tuple(self.shape[mode] for mode in order.modes))
+        return order, moved.difference(expected)
 
     def difference(self, expected: "Grid") -> str | None:
         """How this grid departs from the expected one, as the end of a sentence."""
@@ -31,17 +58,26 @@ class Grid:
             return f"has shape {self.shape}, not {expected.shape}"
         if self.affine is None or expected.affine is None or self.affine is expected.affine:
             return None
-        axes, wanted = self.affine[:3, :3], expected.affine[:3, :3]
+        # A header that states no unit, as a mask's seldom does, is taken to share the other's.
+        stated = self.unit and expected.unit
+        ratio = 1 if stated else MILLIMETRES[expected.unit] / MILLIMETRES[self.unit]
+        own, other = self.affine[:3] * ratio, expected.affine[:3]
+        axes, wanted = own[:, :3], other[:, :3]
         tolerance = max(_ROUNDING, _VOXEL_FRACTION * np.linalg.norm(wanted, axis=0).min())
-        if np.abs(self.affine - expected.affine).max() <= tolerance:
+        if np.abs(own - other).max() <= tolerance:
             return None
         if np.abs(axes - wanted).max() <= tolerance:
-            shift = np.linalg.norm(self.affine[:3, 3] - expected.affine[:3, 3])
-            return f"is shifted by {shift:.3g} mm"
+            return f"is shifted by {np.linalg.norm(own[:, 3] - other[:, 3]):.3g} mm"
         flipped = np.flatnonzero(np.abs(axes + wanted).max(axis=0) <= tolerance)
         if len(flipped):
             return f"is flipped along mode {' and '.join(map(str, flipped))}"
         return "has another voxel size or orientation (its affine differs)"
+
+
+def remedy_for(difference: str) -> str:
+    if " labels " in difference or " modes " in difference:
+        return "Give them the same labels, or pass plain arrays to match them by position."
+    return "Resample them to it."
 
 
 def commonest(grids: Sequence[Grid]) -> Grid:
@@ -49,12 +85,33 @@ def commonest(grids: Sequence[Grid]) -> Grid:
     core = Counter(trimmed(grid.shape) for grid in grids).most_common(1)[0][0]
     grids = [grid for grid in grids if trimmed(grid.shape) == core]
     shape = min((grid.shape for grid in grids), key=len)
-    placed = [(np.round(g.affine, 2) + 0.0, g) for g in grids if g.affine is not None]
-    if not placed:
-        return Grid(shape)
-    key = Counter(affine.tobytes() for affine, _ in placed).most_common(1)[0][0]
-    chosen = next(grid for affine, grid in placed if affine.tobytes() == key)
-    return Grid(shape, chosen.affine, chosen.space_code)
+    if placed := [g for g in grids if g.affine is not None]:
+        grids = _most(
+            placed, lambda g: (np.round(g.affine / MILLIMETRES[g.unit], 2) + 0.0).tobytes()
+        )
+    labelled = [g for g in grids if any(g.axes)] or [g for g in grids if any(g.labels)]
+    if not labelled:
+        return replace(grids[0], shape=shape)
+    grids = _most(labelled, lambda g: frozenset(_label_sets(g)))
+    chosen = _most(grids, lambda g: g.labels)[0]
+    return replace(chosen, shape=shape if len(chosen.shape) > len(shape) else chosen.shape)
+
+
+def _most(grids: list[Grid], key: Callable[[Any], Hashable]) -> list[Grid]:
+    # The files of a cohort mostly share one parsed header, whose key is then made only once.
+    keys = {identity: key(g) for identity, g in {id(g): g for g in grids}.items()}
+    numbers = {each: number for number, each in enumerate(dict.fromkeys(keys.values()))}
+    codes = {identity: numbers[each] for identity, each in keys.items()}
+    best = Counter(codes[id(g)] for g in grids).most_common(1)[0][0]
+    return [g for g in grids if codes[id(g)] == best]
+
+
+def _label_sets(grid: Grid) -> Iterator[frozenset[Any]]:
+    return (frozenset(axis.labels or ()) for axis in grid.labels if axis and not axis.weak)
+
+
+def _only_positions(axis: Axis) -> bool:
+    return axis.weak and all(isinstance(label, int) for label in axis.labels or ())
 
 
 def trimmed(shape: Shape, keep: int = 0) -> Shape:

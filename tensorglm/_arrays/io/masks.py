@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.io.formats import explained, open_scan
+from tensorglm._arrays.io.formats import open_scan
 from tensorglm._arrays.io.grid import Grid
+from tensorglm._arrays.io.scan import Unusable, explained
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -17,13 +18,15 @@ def read_mask(mask: Any, grid: Grid, name: str) -> Array | None:
     what = f"The mask of {name!r}"
     with explained(f"{what}, {mask!r:.200}, {{}}. Give an array, an image or a path."):
         scan = open_scan(mask)
-        difference = scan.grid.difference(grid)
-        values = None if difference else scan.read().reshape(grid.shape)
-    if values is None:
+    try:
+        scan = scan.fitted_to(grid)
+    except Unusable as difference:
         raise InputError(
             f"{what} {difference}. It must lie on the same grid as one subject's array; "
             "resample it to that grid."
-        )
+        ) from None
+    with explained(f"{what}, {mask!r:.200}, {{}}. Replace the file."):
+        values = scan.read().reshape(grid.shape)
     used = (values != 0) & ~np.isnan(values)
     if not used.any():
         raise InputError(f"{what} is empty. It must be True, or 1, at the voxels to use.")

@@ -1,14 +1,15 @@
 """One large array of all the subjects: in memory, mapped, or in a Zarr, HDF5 or Dask store."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from tensorglm._arrays.cohorts.blocks import BlockCohort
 from tensorglm._arrays.cohorts.memory import MemoryCohort, release_pages
-from tensorglm._arrays.cohorts.stores import StoreCohort
+from tensorglm._arrays.cohorts.stores import StoreCohort, portable
 from tensorglm._arrays.cohorts.workers import from_dask_array
 from tensorglm._arrays.io.grid import Grid, check_shape, is_real
+from tensorglm._arrays.io.labels import Order
 from tensorglm._arrays.sources.source import Source
 from tensorglm._types import Array
 from tensorglm.errors import InputError
@@ -35,10 +36,18 @@ class ArraySource(Source):
         super().__init__(name, _nan_throughout(array))
         self.array = array
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"array": portable(self.array)}
+
     def cohort(self) -> BlockCohort:
         if isinstance(self.array, np.ndarray):
             return MemoryCohort(self.array, self.rows)
         return (from_dask_array if is_dask(self.array) else StoreCohort)(self.array, self.rows)
+
+    def _reordered(self, order: Order, grid: Grid) -> Self:
+        other = self.take(np.arange(len(self)))
+        other.array, other.grid = order(self.array), grid
+        return other
 
     def _mismatch_remedy(self, n: int) -> str:
         shape = tuple(self.array.shape)

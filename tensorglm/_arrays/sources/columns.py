@@ -1,16 +1,20 @@
 """Cohorts given one subject at a time: a column of paths, images or arrays."""
 
 import os
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from tensorglm._arrays.cohorts.blocks import BlockCohort
 from tensorglm._arrays.cohorts.scans import ScanCohort
 from tensorglm._arrays.cohorts.workers import from_scans
-from tensorglm._arrays.io.formats import Scan, is_image, is_path, open_scan, reason
-from tensorglm._arrays.io.grid import Grid, check_shape, commonest
+from tensorglm._arrays.io.formats import is_image, is_path, open_scan
+from tensorglm._arrays.io.grid import Grid, check_shape
+from tensorglm._arrays.io.scan import Scan, reason
+from tensorglm._arrays.sources.agreement import fitted_to, on_one_grid, refuse, shared_grid
 from tensorglm._arrays.sources.source import Source
 from tensorglm._runtime import active_client, progress_bar, thread_map
 from tensorglm._types import Array
@@ -25,6 +29,8 @@ class ColumnSource(Source):
         self._entries = entries
         # Shared with every `take`, so that each header is read once.
         self._headers: dict[int, Scan | str] = {}
+        # These subjects in the order of the grid's labels, once that is known.
+        self._scans: list[Scan] = []
 
     @cached_property
     def grid(self) -> Grid:  # type: ignore[override]
@@ -37,7 +43,7 @@ class ColumnSource(Source):
 
     def on_grid(self, expected: Grid) -> Self:
         other = self.take(np.arange(len(self)))
-        other.grid = self._agreed(expected)
+        other.grid = other._agreed(expected)
         return other
 
     def label(self, position: int) -> str:
@@ -46,8 +52,13 @@ class ColumnSource(Source):
         where = super().label(position)
         return f"{where} ({os.fspath(path)})" if is_path(path) else where
 
+    def identity(self, position: int) -> Hashable:
+        entry = self._entries[self.rows[position]]
+        path = entry.get_filename() if is_image(entry) else entry
+        return os.path.realpath(os.fspath(path).strip()) if is_path(path) else id(entry)
+
     def cohort(self) -> BlockCohort:
-        files = ScanCohort(self.shape, self._scans())
+        files = ScanCohort(self.shape, self._scans)
         on_disk = all(is_path(self._entries[row]) for row in self.rows)
         return from_scans(files) if on_disk and active_client() is not None else files
 
@@ -59,11 +70,7 @@ class ColumnSource(Source):
                 return reason(error)
             return None
 
-        self._refuse(list(thread_map(attempt, self._scans())), "")
-
-    def _scans(self) -> list[Any]:
-        """The headers, once `grid` has found them all sound."""
-        return [self._headers[row] for row in self.rows.tolist()]
+        refuse(self, list(thread_map(attempt, self._scans)), "")
 
     def _header(self, row: int) -> Scan | str:
         if row not in self._headers:
@@ -80,31 +87,20 @@ class ColumnSource(Source):
             for row in self.rows.tolist():
                 headers.append(self._header(row))
                 advance()
-        grids = [header.grid for header in headers if isinstance(header, Scan)]
         rule = "the model's grid" if expected else "one grid"
-        grid = expected or (commonest(grids) if grids else None)
-        self._refuse(
-            [h if isinstance(h, str) else h.grid.difference(grid or h.grid) for h in headers],
+        scans = [header for header in headers if isinstance(header, Scan)]
+        grid = expected or (shared_grid(scans, self.name) if scans else Grid(()))
+        fitted = [fitted_to(h, grid) for h in headers] if expected else on_one_grid(headers, grid)
+        refuse(
+            self,
+            [each if isinstance(each, str) else None for each in fitted],
             f" and lie on {rule}",
         )
-        if grid is None:
+        if not scans:
             raise InputError(f"{self.name!r} has no subjects left; at least one is needed.")
         check_shape(grid.shape, self.name)
+        self._scans = [each for each in fitted if isinstance(each, Scan)]
         return grid
-
-    def _refuse(self, problems: list[str | None], rule: str) -> None:
-        lines = [f"  {self.label(i)} {problem}" for i, problem in enumerate(problems) if problem]
-        if not lines:
-            return
-        where = ""
-        if "does not exist" in problems:
-            where = f" Relative paths start from {os.getcwd()}."
-        raise InputError(
-            f"{len(lines)} of the {len(self)} entries of {self.name!r} cannot be used:\n"
-            + "\n".join(lines)
-            + f"\nEvery subject's array must be readable{rule}. Replace these, or set them to "
-            f"None to leave those subjects out.{where}"
-        ) from None
 
 
 def is_absent(entry: Any) -> bool:
@@ -114,7 +110,11 @@ def is_absent(entry: Any) -> bool:
     if isinstance(entry, str):
         return not entry.strip()
     if is_image(entry):
-        entry = entry.dataobj
+        entry = getattr(entry, "dataobj", ())
+    elif isinstance(entry, pd.DataFrame | pd.Series):
+        entry = entry.to_numpy()
+    elif hasattr(entry, "dims") and hasattr(entry, "coords"):
+        entry = entry.data
     if isinstance(entry, list | tuple):
         return len(entry) > 0 and all(is_absent(part) for part in entry)
     if isinstance(entry, float | np.floating):

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from tensorglm._arrays.cohorts.volumes import VolumeCohort
-from tensorglm._arrays.io.formats import RawData, explained, is_image, open_scan
+from tensorglm._arrays.io.formats import is_image, open_scan
 from tensorglm._arrays.io.grid import Grid, check_shape
+from tensorglm._arrays.io.images import RawData
+from tensorglm._arrays.io.scan import explained
 from tensorglm._arrays.sources.arrays import ArraySource
 from tensorglm._arrays.sources.source import Source
 from tensorglm.errors import InputError
@@ -21,7 +23,7 @@ def from_one_file(entry: Any, name: str) -> Source:
     if str(where).lower().endswith(".npy"):
         return ArraySource(np.load(where, mmap_mode="r", allow_pickle=False), name)
     shape = scan.grid.shape
-    if len(shape) != 4 or not (is_image(entry) or isinstance(scan.read, RawData)):
+    if len(shape) != 4 or not (is_image(entry) or scan.grid.affine is not None):
         raise InputError(
             f"{name!r} is {where}, of shape {shape}. A single file must be a 4-D image with the "
             "subjects on its last axis. Otherwise give a list with one path for each subject."
@@ -29,7 +31,9 @@ def from_one_file(entry: Any, name: str) -> Source:
     grid = replace(scan.grid, shape=shape[:3])
     if isinstance(scan.read, RawData):
         return VolumeSource(scan.read, grid, name)
-    return ArraySource(np.moveaxis(scan.read().reshape(shape), -1, 0), name, grid)
+    with explained(f"{name!r} is {where}, which {{}}. Replace the file."):
+        values = scan.read().reshape(shape)
+    return ArraySource(np.moveaxis(values, -1, 0), name, grid)
 
 
 class VolumeSource(Source):

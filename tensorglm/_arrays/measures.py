@@ -1,0 +1,61 @@
+"""A few numbers for each subject, which tell whether it is finite, repeated, or changed."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from tensorglm._arrays.bases.projection import change_basis
+from tensorglm._types import Array, Shape
+
+# The columns of `measure`, and the two that `measure_fully` adds. The first three are sums: one
+# with fixed random weights, one plain, and the count of values that are not finite.
+FINGERPRINT, TOTAL, FLAWS, TOUCHED, PEAK = range(5)
+_ROUNDING = 1e-12
+
+
+def measure(block: Array) -> Array:
+    """(b, 3). A NaN counts as zero, and an infinity reaches the total."""
+    measures = np.zeros((len(block), 3))
+    with np.errstate(all="ignore"):
+        measures[:, :FLAWS] = _sums(block)
+        # A sum is finite only if its terms are, so sound subjects need no closer look.
+        for row in np.flatnonzero(~np.isfinite(measures).all(axis=1)):
+            subject = block[row : row + 1]
+            finite = np.isfinite(subject)
+            measures[row, :FLAWS] = _sums(np.where(finite, subject, subject.dtype.type(0)))[0]
+            measures[row, FLAWS] = subject.size - np.count_nonzero(finite)
+            if np.isinf(subject).any():
+                measures[row, TOTAL] = np.inf
+    return measures
+
+
+def measure_fully(block: Array) -> Array:
+    """(b, 5): also the number of values other than zero and NaN, and the largest value."""
+    measures, modes = measure(block), tuple(range(1, block.ndim))
+    if measures[:, FLAWS].any():
+        block = np.where(np.isnan(block), block.dtype.type(0), block)
+    touched = [np.count_nonzero(subject) for subject in block]
+    return np.column_stack([measures, touched, block.max(axis=modes)])
+
+
+def alike(one: Array, other: Array, scale: Array) -> Array:
+    """Row by row, whether two sets of measures agree but for the order of their additions."""
+    size = np.abs(np.nan_to_num(scale[:, :FLAWS], posinf=0, neginf=0)).mean(axis=0).max()
+    close = np.isclose(one[:, :FLAWS], other[:, :FLAWS], _ROUNDING, _ROUNDING * size, True)
+    return np.asarray(close.all(axis=1) & (one[:, FLAWS] == other[:, FLAWS]))
+
+
+def binary(measures: Array) -> Array:
+    """From full measures, whether a subject's values other than zero are all the same."""
+    return np.isclose(measures[:, TOTAL], measures[:, TOUCHED] * measures[:, PEAK], 1e-9, 0)
+
+
+def _sums(block: Array) -> Array:
+    sums = change_basis(block, _weights(block.shape[1:]))
+    return sums.reshape(len(block), 2 ** (block.ndim - 1))[:, [0, -1]]
+
+
+@lru_cache(maxsize=8)
+def _weights(shape: Shape) -> list[Array]:
+    rng = np.random.default_rng(0x5CA7)
+    return [np.column_stack([rng.uniform(-1, 1, p), np.ones(p)]) for p in shape]
