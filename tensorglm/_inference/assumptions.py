@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from tensorglm._fitting import Solution
 from tensorglm._likelihoods import Family
@@ -91,12 +92,17 @@ class Assumptions:
             meat = gram(scores, 1 / likelihood.freq_weights)
             factor = n / solution.df_resid if self.cov_type == "HC1" else 1.0
         else:
-            totals = np.zeros((self.clusters.max() + 1, scores.shape[1]))
-            np.add.at(totals, self.clusters, scores)
+            totals = cluster_sums(scores, self.clusters)
             meat = totals.T @ totals
             factor = len(totals) / (len(totals) - 1) * (n - 1) / solution.df_resid
         values, vectors = np.linalg.eigh(meat)
         return root @ np.linalg.solve(bread, vectors * np.sqrt(factor * np.maximum(values, 0)))
+
+
+def cluster_sums(rows: Array, clusters: Array) -> Array:
+    """(clusters, k), from (n, k)."""
+    members = (np.ones(len(clusters)), (clusters, np.arange(len(clusters))))
+    return csr_array(members) @ rows
 
 
 def few_clusters(count: int | None) -> list[str]:

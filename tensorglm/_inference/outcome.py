@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, special, stats
 
 from tensorglm._types import Array
 from tensorglm.errors import InputError
@@ -27,6 +27,10 @@ class Outcome:
     effect: Any = None
     sd: Any = None
     warnings: tuple[str, ...] = ()
+    #: Of a partial test of one column: (2, 5), as `pivot_values` takes them.
+    pivots: Array | None = None
+    #: Of a partial test of covariates: the p-value that the arrays do not predict them.
+    predictable: float | None = None
 
 
 def reference(df_denom: float | None) -> Any:
@@ -42,6 +46,39 @@ def interval(centre: Any, sd: Any, df_denom: float | None, alpha: float) -> tupl
     require_level(alpha)
     half = reference(df_denom).isf(alpha / 2) * sd
     return centre - half, centre + half
+
+
+def pivot_values(pivots: Array, effects: Array) -> Array:
+    """(pivots, effects): (a - b x) / sqrt(c - 2 d x + e x^2), for each row (a, b, c, d, e)."""
+    a, b, c, d, e = pivots.T[:, :, None]
+    return (a - b * effects) / np.sqrt(np.maximum(c - 2 * d * effects + e * effects**2, 1e-300))
+
+
+def sum_of_tails(z: Array) -> Array:
+    """The p-value for an effect that lies between two estimates, (2, m), after Imbens and Manski.
+
+    It is two-sided where they agree, and one-sided where only the nearer could be wrong.
+    """
+    return np.minimum(np.minimum(special.ndtr(z).sum(axis=0), special.ndtr(-z).sum(axis=0)), 1.0)
+
+
+def inverted_interval(test: Outcome, alpha: float) -> Array:
+    """From the lowest to the highest effect that a partial test does not reject."""
+    require_level(alpha)
+    pivots, ends = test.pivots, np.array([-np.inf, np.inf])
+    assert pivots is not None
+
+    def margin(effects: Any) -> Any:
+        return sum_of_tails(pivot_values(pivots, np.atleast_1d(effects))).squeeze() - alpha
+
+    for side, sign in enumerate((-1, 1)) if np.isfinite(test.sd) else ():
+        grid = test.effect + sign * test.sd * np.append(0, np.geomspace(1e-3, 1e6, 200))
+        last = np.flatnonzero(margin(grid) > 0).max(initial=-1)
+        if last < 0:
+            ends[side] = test.effect
+        elif last + 1 < len(grid):
+            ends[side] = optimize.brentq(margin, grid[last], grid[last + 1], xtol=1e-12 * test.sd)
+    return ends
 
 
 def require_level(alpha: float) -> None:

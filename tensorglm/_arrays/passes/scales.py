@@ -1,0 +1,103 @@
+"""How much each voxel varies between subjects, and the arrays with that evened out."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from tensorglm._arrays.cohorts.cohort import Cohort, Kernel, widened
+from tensorglm._types import Array
+
+_PIECE_VALUES = 2**18
+# Above this kurtosis a voxel varies little because it is seldom touched, not because of its units.
+_SPARSE = 20.0
+_QUIET, _QUIET_SHARE = 30.0, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Each voxel's mean, and its second and fourth moments about that."""
+
+    mean: Array
+    variance: Array
+    fourth: Array
+
+    @cached_property
+    def inverse_sd(self) -> Array:
+        """Zero where every subject has the same value."""
+        return 1 / np.sqrt(np.where(self.variance > 0, self.variance, np.inf))
+
+    @cached_property
+    def inverse_unit(self) -> Array:
+        """One over the size of a deviation where there is one, however rarely that is."""
+        return np.sqrt(self.variance / np.where(self.fourth > 0, self.fourth, np.inf))
+
+    @property
+    def even(self) -> bool:
+        """Do the voxels that vary at all vary about equally?"""
+        varying = self.variance[self.variance > 0]
+        return not varying.size or bool(varying.max() < 3 * varying.min())
+
+    @property
+    def mixed_units(self) -> bool:
+        """Are some voxels in far smaller units than others?"""
+        dense = self.variance[self.fourth < _SPARSE * self.variance**2]
+        quiet = np.sum(dense * _QUIET**2 < self.variance.max())
+        return bool(quiet > _QUIET_SHARE * dense.size)
+
+
+_known: WeakKeyDictionary[Cohort, dict[bytes, Scales]] = WeakKeyDictionary()
+
+
+def voxel_scales(cohort: Cohort, counts: Array) -> Scales:
+    """From one pass, with each subject counted so many times. They are kept with the cohort."""
+    known, key = _known.setdefault(cohort, {}), counts.tobytes()
+    if key not in known:
+        # About one subject's array, a voxel that never varies is exactly zero.
+        origin = cohort.take(np.array([counts.argmax()])).map(_copy)[0]
+        m1, m2, m3, m4 = cohort.sum(partial(_powers, origin=origin), counts / counts.sum())
+        variance = np.maximum(m2 - m1**2, 0.0)
+        fourth = np.maximum(m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4, variance**2)
+        known[key] = Scales(origin + m1, variance, fourth)
+    return known[key]
+
+
+class RescaledCohort(Cohort):
+    """A cohort with each voxel multiplied by its own factor."""
+
+    def __init__(self, cohort: Cohort, factors: Array) -> None:
+        self.shape, self.remote = cohort.shape, cohort.remote
+        self._cohort, self._factors = cohort, factors
+
+    def __len__(self) -> int:
+        return len(self._cohort)
+
+    def take(self, rows: Array) -> Cohort:
+        return RescaledCohort(self._cohort.take(rows), self._factors)
+
+    def map(self, kernel: Kernel, *columns: Array) -> Array:
+        return self._cohort.map(partial(_rescaled, kernel, self._factors), *columns)
+
+    def sum(self, kernel: Kernel, *columns: Array) -> Array:
+        return self._cohort.sum(partial(_rescaled, kernel, self._factors), *columns)
+
+
+def _rescaled(kernel: Kernel, factors: Array, block: Array, *columns: Array) -> Array:
+    return kernel(block * factors, *columns)
+
+
+def _copy(block: Array) -> Array:
+    return block.astype(float)
+
+
+def _powers(block: Array, shares: Array, origin: Array) -> Array:
+    sums = np.zeros((4, origin.size))
+    for rows, piece in widened(block, max(_PIECE_VALUES, 8 * origin.size)):
+        gaps = (piece - origin).reshape(len(piece), -1)
+        squares = gaps * gaps
+        sums[0] += shares[rows] @ gaps
+        sums[1] += shares[rows] @ squares
+        sums[2] += shares[rows] @ np.multiply(gaps, squares, out=gaps)
+        sums[3] += shares[rows] @ np.square(squares, out=squares)
+    return sums.reshape(4, *origin.shape)
