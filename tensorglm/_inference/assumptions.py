@@ -5,9 +5,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from tensorglm._fitting import Solution
+from tensorglm._inference.sandwich import cluster_sums
 from tensorglm._likelihoods import Family
 from tensorglm._multilinear import gram
 from tensorglm._types import Array
@@ -97,12 +97,6 @@ class Assumptions:
             factor = len(totals) / (len(totals) - 1) * (n - 1) / solution.df_resid
         values, vectors = np.linalg.eigh(meat)
         return root @ np.linalg.solve(bread, vectors * np.sqrt(factor * np.maximum(values, 0)))
-
-
-def cluster_sums(rows: Array, clusters: Array) -> Array:
-    """(clusters, k), from (n, k)."""
-    members = (np.ones(len(clusters)), (clusters, np.arange(len(clusters))))
-    return csr_array(members) @ rows
 
 
 def few_clusters(count: int | None) -> list[str]:

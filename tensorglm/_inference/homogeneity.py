@@ -21,11 +21,12 @@ from tensorglm._fitting import (
     unsupported,
     without_noise,
 )
-from tensorglm._inference.assumptions import Assumptions
+from tensorglm._inference.assumptions import EXACT, Assumptions
 from tensorglm._inference.fit import Fit
 from tensorglm._inference.likelihood_ratio import BOOTSTRAP, REFIT_TOL, overdispersion, written_out
 from tensorglm._inference.outcome import Outcome, chi2_or_f
 from tensorglm._inference.resampling import refits, sequential_test
+from tensorglm._inference.score import array_test
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 
@@ -68,7 +69,7 @@ class _Procedure:
         return result
 
     def _joint_fit(self, separate: list[Solution], scales: list[float]) -> Solution:
-        problem = self._joined([fit.problem for fit in separate], scales)
+        problem = _joined([fit.problem for fit in separate], self.indices, scales)
         known = [known_values(fit.iterate) for fit in separate]
         shared = [values.pop(index) for values, index in zip(known, self.indices, strict=True)]
         eta = np.concatenate([fit.iterate.eta for fit in separate])
@@ -85,28 +86,60 @@ class _Procedure:
         known.insert(self.indices[study], shared)
         return better(fit, resume(fit.problem, comparison.joint_etas[study], known, self.options))
 
-    def _joined(self, problems: list[Problem], scales: list[float]) -> Problem:
-        sizes = [len(problem.likelihood) for problem in problems]
-        shared = [problem.terms[i] for problem, i in zip(problems, self.indices, strict=True)]
-        terms = [
-            replace(
-                shared[0],
-                arrays=Contractor(JoinedCohort([term.arrays.cohort for term in shared])),
-                multiplier=np.concatenate([term.multiplier for term in shared]),
-            )
+
+def _joined(problems: list[Problem], indices: Sequence[int], scales: list[float]) -> Problem:
+    """Both studies as one, whose first term is the shared one."""
+    sizes = [len(problem.likelihood) for problem in problems]
+    shared = [problem.terms[i] for problem, i in zip(problems, indices, strict=True)]
+    terms = [
+        replace(
+            shared[0],
+            arrays=Contractor(JoinedCohort([term.arrays.cohort for term in shared])),
+            multiplier=np.concatenate([term.multiplier for term in shared]),
+        )
+    ]
+    for study, problem in enumerate(problems):
+        # The other study's rows borrow the first subject's array, with a multiplier of zero.
+        padding = (sizes[0], 0) if study else (0, sizes[1])
+        rows = np.pad(np.arange(sizes[study]), padding)
+        terms += [
+            replace(term.take(rows), multiplier=np.pad(term.multiplier, padding))
+            for term in problem.terms
+            if term is not shared[study]
         ]
-        for study, problem in enumerate(problems):
-            # The other study's rows borrow the first subject's array, with a multiplier of zero.
-            padding = (sizes[0], 0) if study else (0, sizes[1])
-            rows = np.pad(np.arange(sizes[study]), padding)
-            terms += [
-                replace(term.take(rows), multiplier=np.pad(term.multiplier, padding))
-                for term in problem.terms
-                if term is not shared[study]
-            ]
-        likelihood = problems[0].likelihood.joined(problems[1].likelihood, scales)
-        matrix = scipy.linalg.block_diag(*(problem.covariates.basis for problem in problems))
-        return Problem(likelihood, Covariates(matrix), tuple(terms))
+    likelihood = problems[0].likelihood.joined(problems[1].likelihood, scales)
+    matrix = scipy.linalg.block_diag(*(problem.covariates.basis for problem in problems))
+    return Problem(likelihood, Covariates(matrix), tuple(terms))
+
+
+def partial_homogeneity_test(
+    studies: Sequence[Fit], indices: Sequence[int], n_resamples: int, seed: int
+) -> Outcome:
+    """The partial test of the arrays times the study, beside a shared B of any rank."""
+    fits = [study.solution for study in studies]
+    scales = [study.assumptions.scale_of(study.solution) for study in studies]
+    for study, scale in zip(studies, scales, strict=True):
+        family = study.solution.problem.likelihood.family
+        if study.assumptions.estimates_scale(family) and (study.solution.exact or not scale > 0):
+            raise InvalidTestError(f"There is no test of homogeneity: in one study {EXACT}")
+    null = _joined([fit.problem for fit in fits], indices, scales)
+    sizes, shared = [len(fit.problem.likelihood) for fit in fits], null.terms[0]
+    terms = [fit.problem.terms[index] for fit, index in zip(fits, indices, strict=True)]
+    tested = replace(
+        shared,
+        multiplier=shared.multiplier * np.repeat([0.0, 1.0], sizes),
+        selected=any(term.selected for term in terms) or terms[0].structure != terms[1].structure,
+    )
+    clusters = None
+    if any(study.assumptions.clusters is not None for study in studies):
+        ours, theirs = (
+            np.arange(size) if study.assumptions.clusters is None else study.assumptions.clusters
+            for study, size in zip(studies, sizes, strict=True)
+        )
+        clusters = np.concatenate([ours, theirs + ours.max() + 1])
+    near = np.concatenate([fit.iterate.eta for fit in fits])
+    test = array_test(null, [tested], near, clusters, studies[0].options, n_resamples, seed)
+    return replace(test, df=fits[0].information.term_dfs[indices[0]])
 
 
 def homogeneity_test(
@@ -115,9 +148,8 @@ def homogeneity_test(
     for study in studies:
         if not study.maximises_likelihood:
             raise InvalidTestError(
-                f"homogeneity_test is a likelihood ratio, which a fit with "
-                f"{study.without_likelihood} does not have. Refit without it, or use "
-                "replication_test."
+                f"method='lr' is a likelihood ratio, which a fit with "
+                f"{study.without_likelihood} does not have. Use method='score'."
             )
         study.assumptions.require_residuals(study.solution)
     procedure = _Procedure(indices, [study.assumptions for study in studies], studies[0].options)

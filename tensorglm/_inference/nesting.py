@@ -62,7 +62,7 @@ def find_nesting(full: Problem, restricted: Problem) -> Nesting:
     lowered = merged = False
     for position, term in enumerate(restricted.terms):
         free = [
-            i for i, other in enumerate(full.terms) if not links[i] and _same_arrays(other, term)
+            i for i, other in enumerate(full.terms) if not links[i] and same_arrays(other, term)
         ]
         partners = _partners(full, free, term)
         for index, coefficient in partners.items():
@@ -98,7 +98,7 @@ def _partners(full: Problem, free: list[int], term: Term) -> dict[int, float]:
     raise not_nested(f"the full model has no term with the arrays, basis and mask of {term.name!r}")
 
 
-def _same_arrays(one: Term, other: Term) -> bool:
+def same_arrays(one: Term, other: Term) -> bool:
     if one.arrays.cohort is other.arrays.cohort:
         return True
     if one.arrays.shape != other.arrays.shape:

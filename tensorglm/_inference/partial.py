@@ -12,9 +12,10 @@ import numpy as np
 from scipy import stats
 
 from tensorglm._fitting import Covariates
-from tensorglm._inference.assumptions import cluster_sums, few_clusters
+from tensorglm._inference.assumptions import few_clusters
 from tensorglm._inference.nuisance import Nuisance
 from tensorglm._inference.outcome import Outcome, pivot_values, sum_of_tails
+from tensorglm._inference.sandwich import cluster_sums, leverage_corrected
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 
@@ -180,10 +181,11 @@ class _Equations:
         """Rows that are linear in `y`, and whose cross-product is the covariance of `scores`."""
         nuisance, spectrum = self._nuisance, self._nuisance.spectrum
         errors, roots = y - self._others @ (self._solver @ y), np.sqrt(nuisance.shrinkage)
-        leverages = np.square(spectrum.rows(np.linalg.qr(self._others * roots[:, None])[0])).sum(1)
-        left = np.maximum(1 - leverages / nuisance.counts, 0.1)
-        residuals = spectrum.rows(errors * roots) / np.sqrt(left)
-        rows = spectrum.rows(self._instruments / roots[:, None]) * residuals[:, None]
+        basis = spectrum.rows(np.linalg.qr(self._others * roots[:, None])[0])
+        # A large cluster pulls the others' fit to itself, which only the jackknife's power undoes.
+        power, residuals = 0.5 if clusters is None else 1.0, spectrum.rows(errors * roots)[:, None]
+        residuals = leverage_corrected(residuals, basis, clusters, nuisance.counts, power)
+        rows = spectrum.rows(self._instruments / roots[:, None]) * residuals
         if clusters is None:
             rows /= np.sqrt(nuisance.counts)[:, None]
         else:

@@ -1,0 +1,120 @@
+"""A null model's whitened residuals, and their resamples."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tensorglm._fitting import Solution
+from tensorglm._inference.nuisance import Nuisance
+from tensorglm._likelihoods import Likelihood
+from tensorglm._likelihoods.weight import Weight
+from tensorglm._types import Array, Shape
+
+_SKEWED = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """They come as rows of scores, with the null design projected out and at length 1.
+
+    Attributes
+    ----------
+    values : the whitened residual of one observation of each row.
+    basis : of the null model's whitened design, orthonormal.
+    """
+
+    likelihood: Likelihood
+    eta: Array
+    weight: Weight
+    values: Array
+    basis: Array
+    counts: Array
+    clusters: Array | None
+
+    @classmethod
+    def of_fit(cls, null: Solution, clusters: Array | None) -> "Residuals":
+        iterate, likelihood = null.iterate, null.problem.likelihood
+        weight, values = iterate.working.weight, likelihood.standardised_residuals(iterate.eta)
+        whitened = weight.root(iterate.design) / np.sqrt(iterate.units)
+        left, sizes, _ = np.linalg.svd(whitened, full_matrices=False)
+        basis = left[:, sizes > 1e-7 * sizes.max(initial=0.0)]
+        return cls(likelihood, iterate.eta, weight, values, basis, likelihood.freq_weights, clusters)
+
+    @classmethod
+    def of_nuisance(
+        cls, model: Nuisance, likelihood: Likelihood, clusters: Array | None
+    ) -> "Residuals":
+        values = model.residuals / np.sqrt(model.counts)
+        return cls(likelihood, model.eta, model, values, model.basis, model.counts, clusters)
+
+    @cached_property
+    def draws(self) -> bool:
+        """A rare event's residual is far from symmetric, and its distribution is known exactly."""
+        whole = bool(np.all(self.counts == np.rint(self.counts)))
+        return self.likelihood.is_binary and self.clusters is None and whole
+
+    @property
+    def scheme(self) -> str:
+        if self.draws:
+            return "draws from the null model"
+        return "sign flips" if self.clusters is None else "sign flips by cluster"
+
+    @property
+    def sketched(self) -> bool:
+        return isinstance(self.weight, Nuisance) and self.weight.spectrum.sketched
+
+    def observed(self) -> Array:
+        return self._scores((self.counts * self.values)[None], self.counts @ self.values**2)
+
+    def resampled(self, rng: np.random.Generator, count: int) -> Array:
+        sums, squares = (self._drawn if self.draws else self._flipped)(rng, count)
+        missed = self.weight.missed(rng, count) if isinstance(self.weight, Nuisance) else 0.0
+        return self._scores(sums, squares, np.transpose(missed))
+
+    def doubts(self) -> list[str]:
+        second, third = (np.average(self.values**k, weights=self.counts) for k in (2, 3))
+        if self.draws or abs(third) <= _SKEWED * second**1.5:
+            return []
+        return [
+            f"The residuals are very skewed (skewness {third / second**1.5:.1f}), and flipping "
+            "their signs may make the term's p-value too small. Consider another family or a "
+            "transformed response."
+        ]
+
+    def _drawn(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        likelihood, counts, shape = self.likelihood, self.counts, (count, len(self.counts))
+        mu, whole = likelihood.mean(self.eta), counts.astype(np.int64)
+        rising = np.sign(likelihood.family.mean_slope(self.eta + likelihood.offset) + 1e-300)
+        events = rng.random(shape) < mu if (whole == 1).all() else rng.binomial(whole, mu, shape)
+        variance = np.maximum(mu * (1 - mu), 1e-300)
+        squares = (events * (1 - mu) ** 2 + (counts - events) * mu**2) / variance
+        return rising * (events - counts * mu) / np.sqrt(variance), squares.sum(axis=1)
+
+    def _flipped(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        counts = self.counts
+        if self.clusters is not None:
+            signs = counts * _signs(rng, (count, self.clusters.max() + 1))[:, self.clusters]
+        elif (counts == 1).all():
+            signs = _signs(rng, (count, len(counts)))
+        else:
+            # A weight of k is k rows, each with its own sign, and a fraction is part of one more.
+            whole = np.floor(counts).astype(np.int64)
+            sizes = np.stack([whole, np.ones_like(whole)])
+            heads = 2 * rng.binomial(sizes, 0.5, (count, *sizes.shape)) - sizes
+            signs = heads[:, 0] + np.sqrt(counts - whole) * heads[:, 1]
+        return signs * self.values, counts @ self.values**2
+
+    def _scores(self, sums: Array, squares: Array | float, added: Array | float = 0.0) -> Array:
+        """From each row's summed residuals. What is `added` does not count towards the length."""
+        coordinates = sums / np.sqrt(self.counts)
+        explained = np.square(coordinates @ self.basis).sum(axis=1)
+        lengths = np.sqrt(np.maximum(squares - explained, 0.0))
+        lengths[lengths <= 1e-7 * np.sqrt(squares)] = np.inf
+        coordinates += added
+        coordinates -= (coordinates @ self.basis) @ self.basis.T
+        return self.weight.root_transposed(coordinates.T / lengths).T
+
+
+def _signs(rng: np.random.Generator, shape: Shape) -> Array:
+    return np.where(rng.random(shape) < 0.5, -1.0, 1.0)
