@@ -40,8 +40,9 @@ def compare(full: Fit, restricted: Fit, n_resamples: int, seed: int) -> Outcome:
             "Compare plain fits at ranks fixed in advance, or use select_ranks."
         )
     if nesting.dropped and not (nesting.covariates or nesting.merged):
-        clusters = full.assumptions.clusters
-        return score_test(full.solution, nesting.dropped, clusters, full.options, n_resamples, seed)
+        return score_test(
+            full.solution, nesting.dropped, full.assumptions, full.options, n_resamples, seed
+        )
     if not nesting.dropped and full.maximises_likelihood:
         return _likelihood_ratio(full, restricted, nesting, n_resamples, seed)
     if nesting.dropped or nesting.merged:

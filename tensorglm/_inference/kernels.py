@@ -55,7 +55,7 @@ class Kernel:
 
     @property
     def dense(self) -> Array:
-        return self.matrix if self.features is None else self.features @ self.features.T
+        return np.asarray(self.matrix) if self.features is None else self.features @ self.features.T
 
     @property
     def diagonal(self) -> Array:
@@ -71,7 +71,7 @@ class Kernel:
 
     @property
     def _unbiased(self) -> Array:
-        return self.features if self.probes is None else self.probes
+        return np.asarray(self.features if self.probes is None else self.probes)
 
 
 def kernels_of(problem: Problem, index: int) -> list[Kernel]:
@@ -169,11 +169,15 @@ class Spectrum:
     def diagonal(self, factors: Array) -> Array:
         """Of the same function of K."""
         rest = self._outside(factors)
-        return np.einsum("nk,nk,k->n", self.vectors, self.vectors, factors[: self.rank] - rest) + rest
+        return (
+            np.einsum("nk,nk,k->n", self.vectors, self.vectors, factors[: self.rank] - rest) + rest
+        )
 
     def solved(self, coordinates: Array) -> Array:
         """The v for which the kernels' sum times v is this vector, within the eigenvectors."""
-        return self.vectors @ (coordinates[: self.rank] / np.where(self._own > 0, self._own, np.inf))
+        return self.vectors @ (
+            coordinates[: self.rank] / np.where(self._own > 0, self._own, np.inf)
+        )
 
     @cached_property
     def distinct(self) -> tuple[Array, Array]:

@@ -182,7 +182,9 @@ class Nuisance(Weight):
         fixed = self._basis * roots[:, None]
         own = spectrum.diagonal(self.shrinkage) - np.square(spectrum.rows(fixed)).sum(axis=1)
         patterns = self._patterns() / self.variances[:, None]
-        images = np.column_stack([patterns * errors[:, None], *(k.times(errors) for k in self._kernels)])
+        images = np.column_stack(
+            [patterns * errors[:, None], *(k.times(errors) for k in self._kernels)]
+        )
         traces = [*((own + self.counts - 1) @ patterns)]
         for kernel, part in zip(self._kernels, spectrum.parts, strict=True):
             whole = (spectrum.counts * self.shrinkage) @ part
@@ -271,7 +273,11 @@ def fit_nuisance(problem: Problem, near: Array, groups: Sequence[Array] = ()) ->
     ramps = [(group - group.min()) / np.ptp(group) for group in groups if np.ptp(group)]
     worst = np.inf if start is None else 1.01 * start.deviance
     setting = _Setting(
-        likelihood, problem.covariates, kernels, [*ramps, *(1 - r for r in ramps)], min(worst, 1e300)
+        likelihood,
+        problem.covariates,
+        kernels,
+        [*ramps, *(1 - r for r in ramps)],
+        min(worst, 1e300),
     )
     model = Nuisance(setting, eta, None, np.full(len(kernels), 1 / max(len(kernels), 1)))
     with progress_bar("Fitting the arrays at full rank") as advance:

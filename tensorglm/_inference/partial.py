@@ -112,7 +112,9 @@ class PartialTests:
         for share in np.linspace(0, 1, 11):
             score = share * scores[0] / units[0] + (1 - share) * scores[1] / units[1]
             part = share * parts[0] / units[0] + (1 - share) * parts[1] / units[1]
-            statistic = min(statistic, score @ np.linalg.pinv(part.T @ part, hermitian=True) @ score)
+            statistic = min(
+                statistic, score @ np.linalg.pinv(part.T @ part, hermitian=True) @ score
+            )
         pvalue = float(stats.chi2.sf(statistic, df))
         return {
             "statistic": float(statistic),

@@ -39,7 +39,9 @@ class Residuals:
         whitened = weight.root(iterate.design) / np.sqrt(iterate.units)
         left, sizes, _ = np.linalg.svd(whitened, full_matrices=False)
         basis = left[:, sizes > 1e-7 * sizes.max(initial=0.0)]
-        return cls(likelihood, iterate.eta, weight, values, basis, likelihood.freq_weights, clusters)
+        return cls(
+            likelihood, iterate.eta, weight, values, basis, likelihood.freq_weights, clusters
+        )
 
     @classmethod
     def of_nuisance(

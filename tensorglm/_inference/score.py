@@ -9,7 +9,7 @@ import numpy as np
 from tensorglm._arrays.passes.scales import voxel_scales
 from tensorglm._arrays.passes.sums import centred_sums
 from tensorglm._fitting import Options, Problem, Solution, Term, best_fit
-from tensorglm._inference.assumptions import few_clusters
+from tensorglm._inference.assumptions import Assumptions, few_clusters
 from tensorglm._inference.nesting import same_arrays
 from tensorglm._inference.nuisance import fit_nuisance
 from tensorglm._inference.outcome import Outcome
@@ -21,7 +21,7 @@ from tensorglm._runtime import thread_map
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, InvalidTestError
 
-# The resamples of a batch share one pass over X. Their scores, or their sums, hold this many values.
+# The resamples of a batch share one pass over X. Their sums hold this many values.
 _BATCH_VALUES = 2**25
 # Most tests of a true null stop within the first batch.
 _FIRST_BATCH = 256
@@ -32,7 +32,7 @@ _PILOT = 48
 def score_test(
     solution: Solution,
     indices: Sequence[int],
-    clusters: Array | None,
+    assumptions: Assumptions,
     options: Options,
     n_resamples: int,
     seed: int,
@@ -43,7 +43,8 @@ def score_test(
         raise nothing_to_test(problem.terms[indices[0]].name)
     null = problem.with_terms([t for i, t in enumerate(problem.terms) if i not in indices])
     tested = [problem.terms[index] for index in indices]
-    test = array_test(null, tested, solution.iterate.eta, clusters, options, n_resamples, seed)
+    near, clusters = solution.iterate.eta, assumptions.clusters
+    test = array_test(null, tested, near, clusters, options, n_resamples, seed)
     return replace(test, df=sum(dfs[index] for index in indices))
 
 
@@ -66,7 +67,7 @@ def array_test(
     both = not all(each.scales.even for each in energies)
 
     def statistics(scores: Array) -> Array:
-        return sum(each(scores, both, len(tested) > 1) for each in energies)
+        return np.sum([each(scores, both, len(tested) > 1) for each in energies], axis=0)
 
     test = resampled_test(residuals, statistics, both, batch, n_resamples, seed)
     if null.ordinary:
@@ -172,7 +173,9 @@ class _Energies:
         def energies(part: Array) -> Array:
             versions = (part * np.asarray(factor, part.dtype) for factor in factors)
             matrices, ranks = term.arrays.matrices or (), _ranks(term)
-            return np.column_stack([truncation_energy(project(v, matrices), ranks) for v in versions])
+            return np.column_stack(
+                [truncation_energy(project(v, matrices), ranks) for v in versions]
+            )
 
         parts = np.array_split(sums, min(len(sums), 1 + sums.size // 2**18))
         found = np.vstack(list(thread_map(energies, parts))).astype(float)

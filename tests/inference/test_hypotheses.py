@@ -200,12 +200,12 @@ def test_few_clusters():
         result.wald_test(np.eye(10)[1:])
 
 
-def test_too_few_subjects_to_refit_another_term_give_no_p_value():
+def test_a_term_is_tested_beside_one_with_more_voxels_than_subjects():
     data = simulate(60) | {"other": np.random.default_rng(1).normal(size=(60, 9, 9))}
     result = fit("y ~ tucker(img, 1) + tucker(other, 'full', penalty=ridge(1))", data)
-    with pytest.raises(tg.InvalidTestError, match="too few"):
-        result.term_test("img")
-    assert result.summary().tables[-1].data[-2][-1] == "none"
+    test = result.term_test("img")
+    assert test.method == "partial score, sign flips"
+    assert test.pvalue < 0.05 < result.term_test("other").pvalue
 
 
 def test_overdispersion_is_announced_before_a_parametric_bootstrap():
