@@ -10,16 +10,15 @@ import numpy as np
 from tensorglm._analysis.record import Record
 from tensorglm._analysis.rows import likelihood_of
 from tensorglm._arrays.bases.geometry import Geometry
-from tensorglm._arrays.cohorts.cohort import Cohort
 from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._arrays.prepare import Prepared, prepare, shared_scans, working_shape
 from tensorglm._design.design import Design, DesignTerm
-from tensorglm._design.terms import TensorTerm
-from tensorglm._fitting import Covariates, Known, Problem, Term
+from tensorglm._design.terms import SEARCHES, TensorTerm
+from tensorglm._fitting import Covariates, Known, Problem, Term, is_too_large
 from tensorglm._likelihoods import Family
 from tensorglm._limits import MAX_PARAMETERS, require_memory
 from tensorglm._multilinear import expand
-from tensorglm._penalties import NO_PENALTY, Penalty
+from tensorglm._penalties import NO_PENALTY, Penalty, ridge
 from tensorglm._structures import STRUCTURES, Point, Structure, build_structure
 from tensorglm._structures.full import Full
 from tensorglm._tables.columns import listing
@@ -41,6 +40,13 @@ class TermLayout:
         spec = term.spec
         assert spec is not None
         penalty = spec.penalty if spec.penalty and spec.penalty.alpha != 0 else NO_PENALTY
+        if spec.ranks == "cv" and not penalty:
+            if spec.penalty:
+                raise InputError(
+                    f'ranks="cv" needs a penalty to fit full rank with, and {term.name!r} has '
+                    f'{spec.penalty!r}. Leave the penalty out, or use ranks="auto".'
+                )
+            penalty = ridge()
         if penalty and penalty.on is None:
             penalty = penalty._with(on=STRUCTURES[spec.kind].default_target)
         shape = working_shape(term.source, spec.basis)
@@ -57,14 +63,15 @@ class Assembly:
     def __init__(self, design: Design, family: Family) -> None:
         if design.random or any(term.spec and term.spec.symmetric for term in design.terms):
             raise InputError("Random effects and symmetric terms cannot be fitted. Leave them out.")
+        self.family = family
         self.design, self.likelihood = design, likelihood_of(design, family)
         self.layouts = [TermLayout.of(term) for term in design.terms]
-        built = [p.structure(1 if p.spec.ranks == "auto" else p.spec.ranks) for p in self.layouts]
+        built = [p.structure(1 if p.spec.ranks in SEARCHES else p.spec.ranks) for p in self.layouts]
         self.structures = [structure for structure, _ in built]
         self._reductions = [note for _, note in built if note]
         for note in self._reductions:
             _warn(note, RankWarning)
-        self.require_feasible(self.structures)
+        self.require_feasible(list(zip(self.layouts, self.structures, strict=True)))
         self.covariates = Covariates(design.exog)
         self._require_subjects()
 
@@ -117,28 +124,34 @@ class Assembly:
             self.layouts, self.structures, self.prepared, strict=True
         ):
             penalty, multiplier = layout.penalty, layout.term.multiplier
-            matrices = penalty._coordinates(layout.shape, prepared.geometry.matrices)
             terms.append(
                 Term(
                     layout.term.name,
-                    Contractor(prepared.cohort, matrices),
+                    _arrays(prepared, penalty),
                     structure,
                     np.ones(len(self.design.rows)) if multiplier is None else multiplier,
                     penalty,
-                    selected=layout.spec.ranks == "auto" and not structure.linear,
-                    relearn=partial(_relearned_cohort, prepared) if prepared.learned else None,
+                    selected=layout.spec.ranks in SEARCHES and not structure.linear,
+                    cross_validated=layout.spec.ranks == "cv",
+                    relearn=partial(_arrays, prepared, penalty) if prepared.learned else None,
                 )
             )
         return Problem(self.likelihood, self.covariates, tuple(terms))
 
-    def require_feasible(self, structures: Sequence[Structure]) -> None:
+    def require_feasible(self, terms: Sequence[tuple[TermLayout, Structure]]) -> None:
         rows, remedy = len(self.design.rows), "Use a basis to shrink the arrays, or lower ranks."
-        size = self.design.exog.shape[1] + sum(structure.size for structure in structures)
+        structures = [structure for _, structure in terms]
+        # A full-rank ridge is solved among the subjects, or iteratively, if voxels are too many.
+        spanned = [s.linear and bool(t.penalty) and t.penalty._quadratic for t, s in terms]
+        sizes = [s.size for s, spans in zip(structures, spanned, strict=True) if not spans]
+        size = self.design.exog.shape[1] + sum(sizes)
         if size > MAX_PARAMETERS:
             raise LimitError(
                 f"The model has {size:,} parameters, and the limit is {MAX_PARAMETERS:,}. {remedy}"
             )
         # Several copies of the design and of the information are alive during a step.
+        wide = (s.size for s, spans in zip(structures, spanned, strict=True) if spans)
+        size += sum(min(voxels, rows + 1) for voxels in wide if not is_too_large(rows, voxels))
         square = size if not all(s.linear for s in structures) else min(size, 2 * rows)
         needed = 40.0 * rows * size + 48.0 * square**2
         require_memory(needed, f"Fitting {size:,} parameters to {rows:,} rows", remedy)
@@ -154,7 +167,7 @@ class Assembly:
             )
             if isinstance(wanted, str) and wanted in ("pivot", "first"):
                 continue
-            if isinstance(wanted, str) or layout.spec.ranks == "auto":
+            if isinstance(wanted, str) or layout.spec.ranks in SEARCHES:
                 raise InputError(
                     f"anchors={wanted!r} must be 'pivot', 'first' or, at fixed ranks, the rows."
                 )
@@ -229,5 +242,10 @@ class Assembly:
             )
 
 
-def _relearned_cohort(prepared: Prepared, train_rows: Array) -> Cohort:
-    return prepared.relearned(train_rows).cohort
+def _arrays(prepared: Prepared, penalty: Penalty, train_rows: Array | None = None) -> Contractor:
+    """In the coordinates that the penalty acts on, which depend on a basis that is learned."""
+    prepared = prepared if train_rows is None else prepared.relearned(train_rows)
+    geometry = prepared.geometry
+    return Contractor(
+        prepared.cohort, penalty._coordinates(geometry.working_shape, geometry.matrices)
+    )

@@ -3,7 +3,7 @@
 import sys
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,16 +13,21 @@ import pandas as pd
 from tensorglm._analysis.analysis import Analysis, Sample
 from tensorglm._analysis.recording import record_of
 from tensorglm._analysis.rows import cluster_argument, with_groups
+from tensorglm._arrays.prepare import shared_scans
+from tensorglm._arrays.screening import joined_codes
 from tensorglm._assembly import Assembly
+from tensorglm._cross_validation import divided, held_out
 from tensorglm._design.building import design_from_arrays, design_from_formula
 from tensorglm._design.design import Design
 from tensorglm._design.rows import OFFSETS, WEIGHTS
-from tensorglm._design.terms import TERM_FUNCTIONS, TensorTerm
+from tensorglm._design.terms import SEARCHES, TERM_FUNCTIONS, TensorTerm
 from tensorglm._fitting import Options, Procedure, Solution, require_criterion
+from tensorglm._inference.accuracy import compared
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.fit import Fit
 from tensorglm._likelihoods import Family, resolve_family
 from tensorglm._results.comparisons import RankSelection
+from tensorglm._results.cross_validation import CrossValidation
 from tensorglm._results.results import TensorGLMResults
 from tensorglm._runtime import Settings, running
 from tensorglm._types import Array
@@ -196,12 +201,14 @@ class TensorGLM:
         cov_type : {"nonrobust", "HC0", "HC1", "cluster"}
         cov_kwds : dict, optional
             ``{"groups": "site"}`` for "cluster": a column's name or an array.
-        tune : {"gcv", "bic", "cv"}, splitter or list of (train, test), optional
+        tune : {"gcv", "bic", "cv", "reml"}, splitter or list of (train, test), optional
             How a penalty without `alpha` is tuned. The default is 5-fold cross-validation, or
             the quicker GCV given a quadratic penalty, a continuous response, no groups,
-            and five subjects for each low-rank parameter.
+            and five subjects for each low-rank parameter. "reml" maximises the restricted
+            likelihood, and needs a quadratic penalty.
         groups : column name or array, optional
-            Rows that cross-validation keeps together. By default, the clusters.
+            Rows that cross-validation keeps together. By default, the clusters. Rows that share a
+            scan stay together in any case.
         anchors : "pivot", "first", one list of rows for each mode, or a dict of these by term
             The rows of each factor that `params` fixes. Maps and tests do not depend on them.
         progress : "auto" or bool
@@ -216,7 +223,7 @@ class TensorGLM:
             known = run.assembly.starting_values(
                 start._record if isinstance(start, TensorGLMResults) else start
             )
-            return run.result(run.procedure.fit(run.assembly.problem, known))
+            return run.result(run.procedure().fit(run.assembly.problem, known))
 
     def select_ranks(
         self,
@@ -256,17 +263,71 @@ class TensorGLM:
             checked = (
                 make(None, ranks).ranks for ranks in (candidates if np.iterable(candidates) else ())
             )
-            structures = list(dict.fromkeys(layout.structure(r)[0] for r in checked if r != "auto"))
+            structures = list(
+                dict.fromkeys(layout.structure(r)[0] for r in checked if r not in SEARCHES)
+            )
             if not structures:
                 raise InputError("candidates must list ranks, such as [1, 2, (3, 2, 2)].")
-            run.assembly.require_feasible([max(structures, key=lambda s: s.size)])
+            run.assembly.require_feasible([(layout, max(structures, key=lambda s: s.size))])
         with running(run.settings):
-            solution = run.procedure.select(
+            solution = run.procedure().select(
                 run.assembly.problem, index, criterion, structures, layout.structure(1)[0]
             )
             best = run.result(solution)
         selection = solution.selections[index]
         return RankSelection(selection.table(), selection.trials[0].structure.argument, best)
+
+    def cross_validate(
+        self,
+        cv: Any = 5,
+        *,
+        groups: Any = None,
+        repeats: int = 1,
+        seed: int = 0,
+        **fit_options: Any,
+    ) -> CrossValidation:
+        """Does the image help? Predict held-out rows with the tensor terms, and without them.
+
+        Every choice is made again from each fold's training rows: the formula's transforms, a
+        learned basis or mask, the penalties and the ranks. Files are read once for all folds.
+
+        Parameters
+        ----------
+        cv : int, splitter or list of (train, test)
+            The number of shuffled folds, which balance a binary response. A scikit-learn splitter
+            or a list gives positions among the rows in use.
+        groups : column name or array, optional
+            Rows that stay together, as do clusters and rows that share a scan.
+        repeats : int
+            How many times the rows are shuffled into folds.
+        seed : int
+            For the folds.
+        **fit_options
+            As in `fit`, without `start`.
+
+        Examples
+        --------
+        >>> import tensorglm as tg
+        >>> data = tg.datasets.simulate(n=200, shape=(6, 5), ranks=1).data
+        >>> scores = tg.glm("y ~ age + tucker(img, ranks=1)", data).cross_validate().scores
+        >>> bool(scores.loc["model", "r"] > 0.8 > scores.loc["covariates", "r"])
+        True
+        """
+        run = self._run({**fit_options, "groups": groups}, "cross_validate")
+        assembly, design = run.assembly, run.assembly.design
+        with running(run.settings):
+            procedure = run.procedure(run.assumptions.clusters)
+            rounds = divided(cv, assembly.likelihood, procedure.groups, repeats, seed)
+            models = held_out(assembly, procedure, rounds)
+            measures = compared(assembly.likelihood, models, procedure.groups, seed)
+        grouped = "" if procedure.groups is None else f" in {procedure.groups.max() + 1:,} groups"
+        repeated = f", repeated {len(rounds)} times" * (len(rounds) > 1)
+        description = (
+            f"Held-out prediction of {design.endog_name}: {len(design.rows):,} rows{grouped}, "
+            f"{len(rounds[0])} folds{repeated}."
+        )
+        observed = pd.Series(design.endog, design.index, name=design.endog_name, copy=True)
+        return CrossValidation(observed, (models[0].means, models[1].means), measures, description)
 
     def _run(self, fit_options: Mapping[str, Any], caller: str = "fit") -> "_Run":
         """Check every argument before any array is read."""
@@ -296,13 +357,20 @@ class TensorGLM:
 class _Run:
     model: TensorGLM
     assembly: Assembly
-    procedure: Procedure
+    _procedure: Procedure
     assumptions: Assumptions
     anchors: Any
     settings: Settings
 
+    def procedure(self, *groups: Array | None) -> Procedure:
+        """It reads the arrays, to keep rows that share a scan together, and any of these groups."""
+        scans, own = shared_scans(self.assembly.prepared), self._procedure.groups
+        if not (more := [codes for codes in (scans, *groups) if codes is not None]):
+            return self._procedure
+        return replace(self._procedure, groups=joined_codes(more if own is None else [own, *more]))
+
     def result(self, solution: Solution) -> TensorGLMResults:
-        assembly, fit = self.assembly, Fit(solution, self.procedure.options, self.assumptions)
+        assembly, fit = self.assembly, Fit(solution, self._procedure.options, self.assumptions)
         design, stated = assembly.design, assembly.stated_penalties
         notes = assembly.notes
         if self.assumptions.clusters is None and (doubt := assembly.shared_scan_doubt()):

@@ -18,6 +18,7 @@ from tensorglm._penalties import (
     smooth,
 )
 from tensorglm._results.comparisons import RankSelection, anova
+from tensorglm._results.cross_validation import CrossValidation
 from tensorglm._results.loading import load
 from tensorglm._results.prediction import PredictionResults
 from tensorglm._results.results import TensorGLMResults
@@ -29,6 +30,7 @@ from tensorglm.errors import *  # noqa: F403
 
 __all__ = [
     "Basis",
+    "CrossValidation",
     "Downsized",
     "Penalty",
     "PredictionResults",

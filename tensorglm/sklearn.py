@@ -138,7 +138,7 @@ class TensorGLMRegressor(RegressorMixin, _Estimator):
 
     Parameters
     ----------
-    ranks : int, sequence of int, "full" or "auto"
+    ranks : int, sequence of int, "full", "auto" or "cv"
         As in `tucker`, or the rank of `cp`.
     structure : {"tucker", "cp"}
     family : str or statsmodels family, optional

@@ -11,7 +11,8 @@ PACKAGE = Path(tg.__file__).parent
 # Each layer may import itself and those before it.
 LAYERS = """_version _types errors _limits _runtime _files _multilinear _likelihoods _arrays _tables
 _penalties _structures _fitting _inference _design _analysis _saving _reporting _results _assembly
-_model _simulation datasets _estimators sklearn _public __init__ _cli
+_cross_validation _model _simulation datasets
+_estimators sklearn _public __init__ _cli
 __main__""".split()  # noqa: SIM905
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): (

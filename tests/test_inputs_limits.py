@@ -45,7 +45,7 @@ CASES = {
     "fit((2,) * 9)": "9 modes, and the limit is 8",
     "fit((1024, 1024, 257))": "the limit is 268,435,456",
     "fit(None, img=['huge.nii'] * 50)": "the limit is 268,435,456",
-    "fit((150, 150), \"ranks='full', penalty=ridge(1)\")": "22,501 parameters.* is 20,000",
+    "fit((150, 150), \"ranks='full', penalty=lasso(1)\")": "22,501 parameters.* is 20,000",
     "fit((200, 200, 200), 'ranks=40')": "parameters, and the limit is 20,000",
     "table('y ~ C(x)', 30_000)": "limit is 20,000",
     "table('y ~ C(a):C(b)', 400, a=np.arange(400), b=np.arange(400))": "limit is 20,000",

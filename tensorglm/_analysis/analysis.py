@@ -94,10 +94,9 @@ class Analysis:
         return (*ranks, *few_clusters(self.record.description.n_clusters))
 
     def completed(self) -> Record:
-        """The record with every default test."""
-        return replace(
-            self.record, tests={t.name: self.default_test(t.name) for t in self.record.terms}
-        )
+        """The record as a file holds it: with every default test, and nothing left to compute."""
+        tests = {term.name: self.default_test(term.name) for term in self.record.terms}
+        return replace(self.record, estimate=self.parameters.stored(), tests=tests)
 
     def detached(self) -> "Analysis":
         """With everything computed that fits in memory, so that nothing refers to a subject."""
@@ -106,5 +105,9 @@ class Analysis:
                 _ = term.geometry.constant
                 with contextlib.suppress(LimitError):
                     self.default_test(term.name)
-            estimate = self.record.estimate.detached()
+            try:
+                estimate = self.parameters.stored()
+            except LimitError:
+                why = "the covariance did not fit in memory when the model was stored"
+                estimate = self.record.estimate.replaced(None, why)
         return Analysis(replace(self.record, estimate=estimate, tests=dict(self._tests)))

@@ -63,6 +63,13 @@ def notes_about(solution: Solution, estimate: Estimate) -> Iterator[str]:
     for term, point in zip(terms, solution.iterate.points, strict=True):
         if term.penalty and not term.structure.dense(point).any():
             yield f"The penalty removed {term.name!r}: its B is 0, and has no standard errors."
+    for term in (term for term in terms if term.probes is not None):
+        yield (
+            f"Subjects and voxels are both too many to solve {term.name!r} exactly, so it was "
+            "solved iteratively. Its degrees of freedom come from seeded random probes. Its "
+            "voxels' standard errors come from random draws, err by about 5%, and take the "
+            "family's variance on trust. Those of other tensor terms may be too small."
+        )
     if estimate.withheld:
         yield f"There are no standard errors or Wald p-values, because {estimate.withheld}."
     elif solution.problem.penalised:

@@ -12,8 +12,8 @@ from tensorglm._analysis.analysis import DEFAULT_RESAMPLING, Analysis
 from tensorglm._inference import wald
 from tensorglm._inference.bootstrap import bootstrap_values
 from tensorglm._inference.comparison import bootstrap_term, compare
+from tensorglm._inference.covariance import Covariance
 from tensorglm._inference.derivatives import Derivatives
-from tensorglm._inference.estimate import Covariance
 from tensorglm._inference.outcome import Outcome, interval, require_level
 from tensorglm._inference.resampling import require_resampling
 from tensorglm._types import Array
@@ -139,11 +139,11 @@ def _joint_test(analysis: Analysis, matrix: Array, values: Array, use_f: bool | 
 
 
 def _covariance_of(analysis: Analysis, matrix: Array) -> Covariance:
-    if (covariance := analysis.parameters.covariance) is None:
+    if (covariance := analysis.parameters.covariance_of(matrix)) is None:
         raise InvalidTestError(
             f"There are no Wald tests, because {analysis.record.estimate.withheld}."
         )
-    return covariance.mapped(lambda rows: rows @ matrix.T)
+    return covariance
 
 
 def _constraints(analysis: Analysis, given: Any) -> tuple[Array, Array]:

@@ -14,12 +14,15 @@ from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._arrays.prepare import conform
 from tensorglm._design.design import Design
 from tensorglm._inference.assumptions import Assumptions
+from tensorglm._inference.estimate import Estimate
 from tensorglm._inference.homogeneity import homogeneity_test
 from tensorglm._inference.outcome import Outcome
 from tensorglm._inference.replication import Replication
 from tensorglm._inference.resampling import require_resampling
 from tensorglm._types import Array
 from tensorglm.errors import InferenceWarning, InvalidTestError, _warn
+
+_GRADIENT_VALUES = 2**23
 
 
 def linear_predictor(
@@ -38,11 +41,24 @@ def linear_predictor(
         eta = design.offset + design.exog @ estimate.gamma + _scores(record, design, arrays).sum(1)
         sd = np.full(len(eta), np.nan)
         if with_errors and estimate.covariance is not None and len(eta):
-            blocks = [design.exog]
-            for index, (structure, x) in enumerate(zip(estimate.structures, arrays, strict=True)):
-                blocks.append(_times(design, index, structure.jacobian(x, estimate.points[index])))
-            sd = estimate.covariance.mapped(lambda rows: rows @ np.hstack(blocks).T).sd
+            sd = _errors(estimate, design, arrays)
     return _in_full(design, eta, data is not None), _in_full(design, sd, data is not None)
+
+
+def _errors(estimate: Estimate, design: Design, arrays: list[Contractor]) -> Array:
+    """Of each row's predictor, a few rows at a time if they have a gradient for every voxel."""
+    assert estimate.covariance is not None
+    errors, step = [], max(1, _GRADIENT_VALUES // estimate.n_entries)
+    for rows in np.array_split(np.arange(len(design.rows)), -(-len(design.rows) // step)):
+        gradients = [design.exog[rows]]
+        for index, (term, x) in enumerate(zip(design.terms, arrays, strict=True)):
+            x = x if len(rows) == len(design.rows) else x.take(rows)
+            jacobian = estimate.structures[index].jacobian(x, estimate.points[index])
+            gradients.append(
+                jacobian if term.multiplier is None else jacobian * term.multiplier[rows, None]
+            )
+        errors.append(estimate.covariance_of(estimate.covariance, gradients).sd)
+    return np.concatenate(errors)
 
 
 def replicate(

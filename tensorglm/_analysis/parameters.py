@@ -8,9 +8,17 @@ import numpy as np
 import pandas as pd
 
 from tensorglm._analysis.record import Record
-from tensorglm._inference.estimate import Covariance
+from tensorglm._inference.covariance import Covariance
+from tensorglm._inference.estimate import Estimate
 from tensorglm._inference.outcome import two_sided
+from tensorglm._inference.subspace import StoredErrors
+from tensorglm._inference.voxels import Voxels
+from tensorglm._limits import MAX_MODEL_BYTES
+from tensorglm._structures import slices
 from tensorglm._types import Array
+
+# What a saved covariance may take; the rest of the file is small beside it.
+_ROOM = MAX_MODEL_BYTES - 2**20
 
 
 class Parameters:
@@ -40,9 +48,45 @@ class Parameters:
                 return None
             return estimate.covariance.mapped(lambda rows: estimate.anchored(self.anchors, rows)[1])
 
-    @property
+    @cached_property
+    def voxels(self) -> list[Voxels]:
+        """For each term. There must be a covariance."""
+        return [
+            Voxels(self._estimate, i, term.geometry) for i, term in enumerate(self._record.terms)
+        ]
+
+    @cached_property
     def errors(self) -> Array:
-        return np.full(len(self.names), np.nan) if self.covariance is None else self.covariance.sd
+        if self.covariance is None:
+            return np.full(len(self.values), np.nan)
+        estimate = self._estimate
+        pairs = list(zip(estimate.structures, estimate.subspaces, strict=True))
+        parts = slices([len(estimate.gamma), *(s.size if a is None else a.size for s, a in pairs)])
+        errors = [self.covariance.sd[part] for part in parts]
+        with self._running():
+            for index in np.flatnonzero([subspace is not None for _, subspace in pairs]):
+                errors[index + 1] = self.voxels[index].entry_errors().ravel()
+        return np.concatenate(errors)
+
+    @property
+    def covariate_errors(self) -> Array:
+        """The first of `errors`, without the cost of a large term's."""
+        with self._running():
+            covariance, count = self._estimate.covariance, len(self._estimate.gamma)
+        if covariance is None:
+            return np.full(count, np.nan)
+        return Covariance(covariance.root[:, :count], covariance.null[:, :count]).sd
+
+    def covariance_of(self, matrix: Array) -> Covariance | None:
+        """Of the rows of `matrix` times the parameters."""
+        if self.covariance is None:
+            return None
+        estimate = self._estimate
+        parts = slices(
+            [len(estimate.gamma), *(structure.size for structure in estimate.structures)]
+        )
+        with self._running():
+            return estimate.covariance_of(self.covariance, [matrix[:, part] for part in parts])
 
     def pvalues(self) -> Array:
         """NaN where a zero would mean a loss of rank."""
@@ -58,5 +102,29 @@ class Parameters:
         if self.covariance is None:
             return np.full((len(self.names),) * 2, np.nan)
         with self._running():
-            root = np.where(self.covariance.estimable, self.covariance.root, np.nan)
+            covariance, estimate = self.covariance, self._estimate
+            if any(estimate.subspaces):
+                estimate = estimate.explicit()
+                assert estimate.covariance is not None
+                covariance = estimate.covariance.mapped(
+                    lambda r: estimate.anchored(self.anchors, r)[1]
+                )
+            root = np.where(covariance.estimable, covariance.root, np.nan)
             return root.T @ root
+
+    def stored(self) -> Estimate:
+        """The estimate without the rows. Terms too large for a file keep only their errors."""
+        estimate = self._estimate
+        stored = any(isinstance(subspace, StoredErrors) for subspace in estimate.subspaces)
+        with self._running():
+            if (covariance := estimate.covariance) is None or stored:
+                return estimate.replaced(covariance, estimate.withheld, estimate.subspaces)
+            if 8 * estimate.n_entries**2 <= _ROOM or not any(estimate.subspaces):
+                return estimate.explicit()
+            kept, subspaces = np.ones(covariance.root.shape[1], bool), list(estimate.subspaces)
+            for index in np.flatnonzero([subspace is not None for subspace in subspaces]):
+                voxels, kept[estimate.slices[index + 1]] = self.voxels[index], False
+                subspaces[index] = StoredErrors(voxels.entry_errors(), voxels.standard_errors())
+            # The triangular root has no row for each subject.
+            root = np.linalg.qr(covariance.root[:, kept]).R
+            return estimate.replaced(Covariance(root, covariance.null[:, kept]), None, subspaces)

@@ -80,7 +80,3 @@ class Record:
     terms: list[TermRecord]
     #: In a stored record, each term's default test, or the reason why it has none.
     tests: Mapping[str, Outcome | str] = field(default_factory=dict)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A covariance that is still to be computed is a closure, which cannot be pickled."""
-        return {**vars(self), "estimate": self.estimate.detached()}

@@ -59,10 +59,10 @@ class TermAnalysis:
 
     @cached_property
     def voxels(self) -> Voxels:
-        covariance = self.estimate.term_covariance(self.index)
-        if covariance is None:
+        if self.estimate.withheld:
             raise InvalidTestError(f"There are no Wald tests, because {self.estimate.withheld}.")
-        return Voxels(self.structure, self.point, self.geometry, covariance)
+        with self.analysis.running():
+            return self.analysis.parameters.voxels[self.index]
 
     def intervals(
         self, alpha: float, method: str, n_resamples: int, seed: int, n_jobs: int | None

@@ -127,3 +127,19 @@ class Design:
         """The design as it would be had the rows flagged in `bad` (n,) been missing."""
         bad = np.asarray(bad, dtype=bool)
         return self._rebuild(self._rows.drop_missing(bad, cause)) if bad.any() else self
+
+    def within(self, rows: Array) -> "Design":
+        """The design as it would be had only these kept rows been given."""
+        return self._rebuild(self._only(rows))
+
+    def coded_as(self, other: "Design", rows: Array) -> tuple[Array, "Design"]:
+        """Those of these kept rows that `other`'s recipe can code as new data, and their design."""
+        try:
+            return rows, other.recipe._apply(self._only(rows), response=True)
+        except InputError:
+            halves = np.array_split(rows, 2) if len(rows) > 1 else [rows[:0]]
+            rows = np.concatenate([self.coded_as(other, half)[0] for half in halves])
+            return rows, other.recipe._apply(self._only(rows), response=True)
+
+    def _only(self, rows: Array) -> Rows:
+        return replace(self._rows, positions=self._rows.positions[rows])

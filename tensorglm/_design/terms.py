@@ -13,6 +13,9 @@ from tensorglm._arrays.bases.transforms import check_transform
 from tensorglm._penalties import PENALTIES, Penalty
 from tensorglm.errors import InputError
 
+#: The ranks that ask for a choice from the data.
+SEARCHES = ("auto", "cv")
+
 
 @dataclass(frozen=True, eq=False)
 class TensorTerm:
@@ -68,9 +71,10 @@ def tucker(
     ----------
     x : array_like of shape (n, p_0, ..., p_{D-1}), or a column of arrays or paths
         One array per subject, subjects first.
-    ranks : int, sequence of int, "full" or "auto"
+    ranks : int, sequence of int, "full", "auto" or "cv"
         One rank per mode, or one for all modes, capped at each mode's length. "full" leaves
-        the coefficients unrestricted and "auto" selects the ranks by BIC.
+        the coefficients unrestricted and "auto" selects the ranks by BIC. "cv" chooses among low
+        ranks and "full" by held-out prediction, and without a `penalty` uses ``ridge()``.
     basis : basis or list, optional
         Reduces each array before fitting. A list has one entry per mode.
     penalty : Penalty, optional
@@ -101,7 +105,7 @@ def tucker(
     """
     checked: int | tuple[int, ...] | str
     listed = ranks.tolist() if isinstance(ranks, np.ndarray) else ranks
-    if isinstance(listed, str) and listed in ("full", "auto"):
+    if isinstance(listed, str) and listed in ("full", *SEARCHES):
         checked = listed
     elif _is_rank(listed):
         checked = int(listed)  # type: ignore[arg-type]
@@ -110,7 +114,7 @@ def tucker(
     else:
         raise InputError(
             f"ranks={ranks!r} cannot be used{describe_shape(x)}. Give a positive integer, one "
-            'positive integer per mode, "full" or "auto".'
+            'positive integer per mode, "full", "auto" or "cv".'
         )
     return TensorTerm(
         "tucker",
@@ -142,8 +146,8 @@ def cp(
     ----------
     x : array_like of shape (n, p_0, ..., p_{D-1}), or a column of arrays or paths
         One array per subject, subjects first.
-    rank : int or "auto"
-        The number of outer products. "auto" selects it by BIC.
+    rank : int, "auto" or "cv"
+        The number of outer products. "auto" selects it by BIC, and "cv" is as in `tucker`.
     basis, penalty, mask, transform, name, symmetric : optional
         As for `tucker`.
 
@@ -158,10 +162,10 @@ def cp(
     >>> tg.cp(np.zeros((50, 8, 6)), rank=3).ranks
     3
     """
-    if not (_is_rank(rank) or (isinstance(rank, str) and rank == "auto")):
+    if not (_is_rank(rank) or (isinstance(rank, str) and rank in SEARCHES)):
         raise InputError(
             f"rank={rank!r} cannot be used{describe_shape(x)}. A CP term has one rank for all "
-            'modes: give a positive integer or "auto", or use tucker(...) for a rank per mode.'
+            'modes: give a positive integer, "auto" or "cv", or use tucker(...) for several.'
         )
     checked = rank if isinstance(rank, str) else int(rank)
     return TensorTerm(

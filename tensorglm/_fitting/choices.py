@@ -50,11 +50,20 @@ class Trial:
 
 @dataclass(frozen=True)
 class Selection:
-    """Every structure that was tried for one term, best first."""
+    """Every structure that was tried for one term: the chosen one, then the rest by score."""
 
     criterion: str
     trials: tuple[Trial, ...]
 
     def table(self) -> pd.DataFrame:
-        rows = [(t.structure.argument, t.df, t.deviance, t.score, t.converged) for t in self.trials]
+        rows = [
+            (
+                "full" if t.structure.linear else t.structure.argument,
+                t.df,
+                t.deviance,
+                t.score,
+                t.converged,
+            )
+            for t in self.trials
+        ]
         return pd.DataFrame(rows, columns=["ranks", "df", "deviance", self.criterion, "converged"])

@@ -1,13 +1,17 @@
 """How fits are compared: information criteria, and deviance on held-out rows."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import Solution
+from tensorglm._fitting.subject_space import with_spans
+from tensorglm._likelihoods import Likelihood
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -25,24 +29,26 @@ class Criterion:
     splits: tuple[tuple[Array, Array], ...] = ()
     #: The scale is estimated although the family has none.
     quasi: bool = False
+    #: The best score is wanted only to compare candidates by, and a coarse path will do.
+    quick: bool = False
 
     def score(
         self, solution: Solution, folds: Sequence[Solution], tests: Sequence[Problem]
     ) -> float:
         if self.name == "cv":
             pairs = zip(folds, tests, strict=True)
-            total = sum(
-                test.likelihood.working(fit.iterate.predict(test)).deviance for fit, test in pairs
-            )
+            total = sum(fit.iterate.held_out_deviances(test).sum() for fit, test in pairs)
             return total / sum(test.likelihood.n for test in tests)
         iterate, likelihood = solution.iterate, solution.problem.likelihood
         n, left = likelihood.n, solution.df_resid
         if not left > 0:
             return np.inf
+        if self.name == "reml":
+            return _restricted_deviance(solution, self.quasi)
         if self.name == "gcv" and likelihood.family.fixed_scale:
             # GCV sets all leverages equal. Near separation they are far from equal, and its own
             # formula would always choose the weakest penalty.
-            hat_values = solution.information.system.hat_values()
+            hat_values = solution.information.hat_values()
             return likelihood.left_out_deviance(iterate.eta, hat_values) / n
         if self.name == "gcv":
             dfs = zip(solution.problem.terms, solution.information.term_dfs, strict=True)
@@ -67,32 +73,58 @@ class Criterion:
             )
 
     def divide(self, problem: Problem) -> tuple[list[Problem], list[Problem]]:
-        """The training and held-out problems. A learned basis is learned again for each."""
+        """The training and held-out problems. What is learned is learned again for each."""
         trains, tests = [], []
         for train, test in self.splits:
-            relearned = problem.with_terms(
-                [
-                    term
-                    if term.relearn is None
-                    else replace(term, arrays=replace(term.arrays, cohort=term.relearn(train)))
-                    for term in problem.terms
-                ]
-            )
+            relearned = problem.with_terms([term.relearned(train) for term in problem.terms])
+            if any(term.relearn for term in problem.terms):
+                relearned = with_spans(relearned)
             trains.append(relearned.take(train))
             tests.append(relearned.take(test))
         return trains, tests
 
 
+def _restricted_deviance(solution: Solution, quasi: bool) -> float:
+    """Minus twice the restricted log-likelihood at its best scale, up to a constant.
+
+    The coefficients are integrated out by Laplace's approximation, with the expected information.
+    """
+    iterate, likelihood = solution.iterate, solution.problem.likelihood
+    family, determinants = likelihood.family, solution.information.log_determinant_ratio()
+    if family.fixed_scale and not quasi:
+        return iterate.merit + determinants
+    free = solution.problem.unpenalised_size
+    left, penalty = likelihood.n - free, iterate.objective - iterate.deviance
+    log_scale = np.log(max(iterate.objective / left, np.finfo(float).tiny))
+    if quasi or family.least_squares or not np.isfinite(likelihood.loglike(iterate.eta, 1.0)):
+        return float(left * log_scale + determinants)
+
+    def at(log: float) -> float:
+        scale = float(np.exp(log))
+        return penalty / scale - 2 * likelihood.loglike(iterate.eta, scale) - free * log
+
+    best = optimize.minimize_scalar(at, bounds=(log_scale - 3, log_scale + 3), method="bounded")
+    return float(best.fun + determinants)
+
+
 def make_criterion(
-    choice: Any, problem: Problem, groups: Array | None, seed: int, quasi: bool
+    choice: Any, problem: Problem, groups: Array | None, seed: int, quasi: bool, repeats: int = 1
 ) -> Criterion:
     """From a name, a scikit-learn-style splitter, or (train, test) pairs of row positions."""
     if isinstance(choice, str) and choice != "cv":
         return Criterion(choice, quasi=quasi)
-    likelihood = problem.likelihood
-    n = len(likelihood)
-    if isinstance(choice, str):
-        pairs: Iterable[Any] = _folds(likelihood.classes, groups, seed)
+    folds = _FOLDS if isinstance(choice, str) else choice
+    return Criterion("cv", make_splits(folds, problem.likelihood, groups, seed, repeats))
+
+
+def make_splits(
+    choice: Any, likelihood: Likelihood, groups: Array | None, seed: int, repeats: int = 1
+) -> tuple[tuple[Array, Array], ...]:
+    """From a number of folds, which are drawn `repeats` times, a splitter, or the pairs."""
+    n, rng = len(likelihood), np.random.default_rng(seed)
+    if isinstance(choice, Integral):
+        drawn = (_folds(int(choice), likelihood.classes, groups, rng) for _ in range(repeats))
+        pairs: Iterable[Any] = [pair for each in drawn for pair in each]
     elif hasattr(choice, "split"):
         extra = {} if groups is None else {"groups": groups}
         try:
@@ -111,15 +143,16 @@ def make_criterion(
             f"Cross-validation needs a splitter, or pairs of training and held-out positions "
             f"among the {n} rows in use, which do not overlap and are not empty."
         )
-    return Criterion("cv", splits)
+    return splits
 
 
-def _folds(strata: Array, groups: Array | None, seed: int) -> list[tuple[Array, Array]]:
+def _folds(
+    count: int, strata: Array, groups: Array | None, rng: np.random.Generator
+) -> list[tuple[Array, Array]]:
     """Shuffled folds that keep groups whole, or else keep the classes balanced."""
-    rng = np.random.default_rng(seed)
     if groups is None:
         shuffled = rng.permutation(len(strata))
-        labels = np.argsort(shuffled[np.argsort(strata[shuffled], kind="stable")]) % _FOLDS
+        labels = np.argsort(shuffled[np.argsort(strata[shuffled], kind="stable")]) % count
     else:
-        labels = rng.permutation(groups.max() + 1)[groups] % _FOLDS
+        labels = rng.permutation(groups.max() + 1)[groups] % count
     return [(labels != fold, labels == fold) for fold in np.unique(labels)]

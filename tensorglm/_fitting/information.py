@@ -19,7 +19,6 @@ class Information:
         model = iterate.penalty_model
         self.active = model.active
         self.ridge = (np.maximum(model.curvature, 0) + model.stiffness)[self.active]
-        self._scales = np.sqrt(iterate.units[self.active] + self.ridge)
 
     @property
     def root(self) -> Array:
@@ -45,7 +44,10 @@ class Information:
         dfs: list[float] = []
         for owner, term in enumerate(iterate.problem.terms, 1):
             df = max(float(leverages[owners == owner].sum()), 0.0)
-            if term.unpenalised_size and null is not None:
+            if term.probes is not None:
+                shrunk = np.square(term.probes @ self.root[iterate.slices[owner]]).sum(axis=1)
+                df = term.structure.size - float(self.ridge[owners == owner][0] * shrunk.mean())
+            elif term.unpenalised_size and null is not None:
                 # A direction shared with earlier columns is charged to the last term in it.
                 df = (
                     term.structure.size - _rank(null[owners >= owner]) + _rank(null[owners > owner])
@@ -56,6 +58,14 @@ class Information:
     @property
     def df(self) -> float:
         return self.iterate.problem.covariates.rank + sum(self.term_dfs)
+
+    def hat_values(self) -> Array:
+        """Each row's leverage. They add up to `df`."""
+        return self.system.hat_values()
+
+    def log_determinant_ratio(self) -> float:
+        """log |F + nS| less the log of the product of nS's positive eigenvalues."""
+        return self.system.log_determinant() - float(np.log(self.ridge[self.ridge > 0]).sum())
 
     @cached_property
     def unidentified(self) -> dict[str, int]:
@@ -89,6 +99,10 @@ class Information:
         if is_wide(self.iterate.design, self.ridge):
             return SubjectSystem(self._design, self.iterate.working.weight, self.ridge)
         return self._in_parameters
+
+    @cached_property
+    def _scales(self) -> Array:
+        return np.sqrt(self.iterate.units[self.active] + self.ridge)
 
     @property
     def _design(self) -> Array:

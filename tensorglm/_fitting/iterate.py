@@ -8,7 +8,7 @@ import numpy as np
 
 from tensorglm._fitting.blocks import Block, CovariateBlock, PenaltyModel, TermBlock
 from tensorglm._fitting.problem import Problem
-from tensorglm._likelihoods import Working
+from tensorglm._likelihoods import Likelihood, Working
 from tensorglm._structures import Chart, Point, slices
 from tensorglm._types import Array
 
@@ -57,7 +57,10 @@ class Iterate:
             chart.move(step[part]) if step[part].any() else chart
             for chart, part in zip(self.charts, self.slices[1:], strict=True)
         ]
-        return Iterate.at(self.problem, self.gamma + step[self.slices[0]], charts, self)
+        moved = Iterate.at(self.problem, self.gamma + step[self.slices[0]], charts, self)
+        if moved.design is self.design and self.problem.likelihood.family.least_squares:
+            self._share_information(moved)
+        return moved
 
     def towards(self, eta: Array) -> "Iterate":
         """With the covariates' coefficients set to bring the predictor closest to `eta`."""
@@ -68,9 +71,12 @@ class Iterate:
     def under(self, problem: Problem) -> "Iterate":
         """The same parameters under another response, dispersion or penalty strength."""
         iterate = replace(self, problem=problem)
-        if problem.likelihood is self.problem.likelihood and "fisher" in self.__dict__:
-            iterate.__dict__["fisher"] = self.fisher
+        if problem.likelihood is self.problem.likelihood:
+            self._share_information(iterate)
         return iterate
+
+    def _share_information(self, other: "Iterate") -> None:
+        vars(other).update({k: vars(self)[k] for k in ("fisher", "units") if k in vars(self)})
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -145,11 +151,19 @@ class Iterate:
     def covariate_params(self) -> Array:
         return self.covariate_map() @ np.concatenate([block.position for block in self.blocks])
 
+    def for_held_out(self, other: Problem) -> tuple[Array, Likelihood]:
+        """The predictor for other rows, and their likelihood under this fit."""
+        return self.predict(other), self.problem.likelihood.held_out(other.likelihood, self.eta)
+
+    def held_out_deviances(self, other: Problem) -> Array:
+        eta, likelihood = self.for_held_out(other)
+        return likelihood.deviances(eta)
+
     def predict(self, other: Problem) -> Array:
         """The predictor for other rows of the same model."""
         eta = other.covariates.matrix @ self.covariate_params()
         for term, chart in zip(other.terms, self.charts, strict=True):
-            eta += term.multiplier * term.arrays.inner(chart.structure.dense(chart.point))
+            eta += term.multiplier * chart.inner(term.arrays, term.span)
         return eta
 
 

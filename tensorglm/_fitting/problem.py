@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.cohort import Cohort
 from tensorglm._arrays.passes.contractor import Contractor
+from tensorglm._arrays.passes.spans import Span
 from tensorglm._likelihoods import Likelihood
 from tensorglm._penalties import NO_PENALTY, Penalty
-from tensorglm._structures import Chart, Point, Structure
+from tensorglm._structures import Chart, Full, Point, SpanChart, Structure
 from tensorglm._types import Array
 
 
@@ -55,8 +55,12 @@ class Term:
     penalty: Penalty = NO_PENALTY
     #: The ranks are to be, or were, chosen from the data.
     selected: bool = False
-    #: From training rows to the whole cohort in a basis learned from them, if one is learned.
-    relearn: Callable[[Array], Cohort] | None = None
+    #: They are chosen by held-out prediction, with full rank among the candidates.
+    cross_validated: bool = False
+    #: From training rows to every row's arrays as learned from them, if anything is learned.
+    relearn: Callable[[Array], Contractor] | None = None
+    #: The directions that a full-rank ridge is solved in, if not the voxels themselves.
+    span: Span | None = None
 
     @property
     def quadratic(self) -> bool:
@@ -66,7 +70,22 @@ class Term:
     def unpenalised_size(self) -> int:
         return 0 if self.penalty else self.structure.size
 
+    @property
+    def is_full_ridge(self) -> bool:
+        return isinstance(self.structure, Full) and bool(self.penalty) and self.quadratic
+
+    @property
+    def span_in_use(self) -> Span | None:
+        return self.span if self.is_full_ridge else None
+
+    @property
+    def probes(self) -> Array | None:
+        """Those of an iterative solve; None for an exact one."""
+        return None if (span := self.span_in_use) is None else span.probes
+
     def chart(self, point: Point) -> Chart:
+        if (span := self.span_in_use) is not None:
+            return SpanChart.at(self.structure, span, point)
         chart = self.structure.chart(point, self.penalty.on, self.quadratic)
         return chart.held_balanced() if self.penalty._levels_off else chart
 
@@ -76,8 +95,24 @@ class Term:
 
     def take(self, rows: Array) -> "Term":
         return replace(
-            self, arrays=self.arrays.take(rows), multiplier=self.multiplier[rows], relearn=None
+            self,
+            arrays=self.arrays.take(rows),
+            multiplier=self.multiplier[rows],
+            relearn=self.relearn and partial(_relearned_within, self.relearn, rows),
+            span=self.span and self.span.take(rows),
         )
+
+    def relearned(self, train: Array) -> "Term":
+        """With whatever is learned from the arrays learned from these rows alone."""
+        return (
+            self if self.relearn is None else replace(self, arrays=self.relearn(train), span=None)
+        )
+
+
+def _relearned_within(
+    relearn: Callable[[Array], Contractor], rows: Array, train: Array
+) -> Contractor:
+    return relearn(rows[train]).take(rows)
 
 
 @dataclass(frozen=True, eq=False)

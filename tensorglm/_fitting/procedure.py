@@ -2,21 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from tensorglm._fitting.choices import Selection
 from tensorglm._fitting.criteria import Criterion, make_criterion
-from tensorglm._fitting.problem import Problem
+from tensorglm._fitting.held_out import choose_by_prediction
+from tensorglm._fitting.iterative import grown, is_iterative
+from tensorglm._fitting.problem import Problem, Term
 from tensorglm._fitting.search import best_fit, or_continued
 from tensorglm._fitting.selection import select
 from tensorglm._fitting.solver import Options, Solution
 from tensorglm._fitting.starts import Known
+from tensorglm._fitting.subject_space import with_shared_spans, with_spans
 from tensorglm._fitting.tuning import tuned_fit, untuned
-from tensorglm._penalties import Penalty
 from tensorglm._structures import Structure
 from tensorglm._types import Array
-from tensorglm.errors import InputError, TuningWarning, _warn
+from tensorglm.errors import InputError, LimitError, TuningWarning, _warn
+
+_ROWS_HELD_OUT = 400
 
 
 @dataclass(frozen=True)
@@ -30,16 +36,57 @@ class Procedure:
 
     def __post_init__(self) -> None:
         if self.tune is not None:
-            require_criterion("tune", self.tune, ("gcv", "bic", "cv"))
+            require_criterion("tune", self.tune, ("gcv", "bic", "cv", "reml"))
 
     def fit(self, problem: Problem, given: Sequence[Known] | None = None) -> Solution:
-        """Terms marked as `selected` have their ranks chosen by BIC first."""
+        """Terms marked as `selected` have their ranks chosen first, by BIC or by prediction."""
         indices = [i for i, term in enumerate(problem.terms) if term.selected]
         if given is not None and (indices or untuned(problem)):
             _warn("`start` is not used while ranks or a penalty are being chosen.", TuningWarning)
-        if indices:
-            return self._selected(problem, indices * min(2, len(indices)), "bic")
-        return self._at_ranks(problem, given)
+        problem, selections = self._cross_validated(problem, indices)
+        if indices := [index for index in indices if index not in selections]:
+            solution = self._selected(problem, indices * min(2, len(indices)), "bic")
+        else:
+            solution = self._at_ranks(problem, None if selections else given)
+        if not selections:
+            return solution
+        return replace(solution, selections={**selections, **solution.selections})
+
+    def within(self, rows: Array) -> "Procedure":
+        """For a fit to these rows alone, whose tuning must divide them anew."""
+        groups = (
+            None if self.groups is None else np.unique(self.groups[rows], return_inverse=True)[1]
+        )
+        listed = isinstance(self.tune, Sequence) and not isinstance(self.tune, str)
+        return replace(self, groups=groups, tune="cv" if listed else self.tune)
+
+    def _cross_validated(
+        self, problem: Problem, indices: Sequence[int]
+    ) -> tuple[Problem, dict[int, Selection]]:
+        """The problem at the ranks that predict best, for each of these terms that asks."""
+        selections: dict[int, Selection] = {}
+        problem = with_shared_spans(problem) if indices else problem
+        for index in (index for index in indices if problem.terms[index].cross_validated):
+            choice = "cv" if self.tune is None or isinstance(self.tune, str) else self.tune
+            # With few subjects, the luck of one division would outweigh the differences.
+            repeats = int(np.clip(_ROWS_HELD_OUT // len(problem.likelihood), 1, 3))
+            criterion = make_criterion(
+                choice, problem, self.groups, self.options.seed, self.quasi, repeats
+            )
+            fitter = partial(
+                self._fold_fit, criterion, replace(self.options.rough(1e-6), n_starts=1)
+            )
+            selections[index] = choose_by_prediction(
+                problem, index, criterion, self.options, fitter
+            )
+            problem = problem.changed(index, structure=selections[index].trials[0].structure)
+        return problem, selections
+
+    def _fold_fit(
+        self, criterion: Criterion, options: Options, part: Problem, fold: int | None
+    ) -> Solution:
+        inner = self if fold is None else self.within(criterion.splits[fold][0])
+        return replace(inner, options=options)._at_ranks(part)
 
     def select(
         self,
@@ -52,7 +99,10 @@ class Procedure:
         """Choose one term's ranks, after those of any other term that asks for it."""
         problem = problem.changed(index, structure=smallest)
         others = [i for i, term in enumerate(problem.terms) if term.selected and i != index]
-        return self._selected(problem, [*others, index], choice, candidates)
+        problem, selections = self._cross_validated(problem, others)
+        order = [*(i for i in others if i not in selections), index]
+        solution = self._selected(problem, order, choice, candidates)
+        return replace(solution, selections={**selections, **solution.selections})
 
     def _selected(
         self,
@@ -64,15 +114,7 @@ class Procedure:
         criterion = self._criterion(choice, problem)
 
         def fitter(part: Problem, options: Options, fold: int | None) -> Solution:
-            inner = replace(self, options=options)
-            if fold is not None:
-                # Tuning within a fold divides that fold's own rows.
-                rows = criterion.splits[fold][0]
-                groups = self.groups
-                groups = None if groups is None else np.unique(groups[rows], return_inverse=True)[1]
-                listed = isinstance(self.tune, Sequence) and not isinstance(self.tune, str)
-                inner = replace(inner, groups=groups, tune="cv" if listed else self.tune)
-            return inner._at_ranks(part)
+            return self._fold_fit(criterion, options, part, fold)
 
         selections = {}
         for index in indices:
@@ -86,14 +128,42 @@ class Procedure:
         return replace(solution, selections=selections)
 
     def _at_ranks(self, problem: Problem, given: Sequence[Known] | None = None) -> Solution:
-        if not untuned(problem):
-            return best_fit(problem, self.options, given)
+        problem = with_spans(problem, self.options.seed)
+        criterion_for = partial(self._tuning_criterion, problem)
+        if untuned(problem):
+            solution = tuned_fit(problem, self.options, criterion_for)
+        else:
+            solution = best_fit(problem, self.options, given)
+        if not is_iterative(problem):
+            return solution
 
-        def criterion_for(penalty: Penalty) -> Criterion:
-            default = "gcv" if penalty._quadratic and self._suits_gcv(problem) else "cv"
-            return self._criterion(default if self.tune is None else self.tune, problem)
+        def retune(near: Solution) -> Solution:
+            pairs = zip(problem.terms, near.problem.terms, strict=True)
+            wider = problem.with_terms([replace(term, span=its.span) for term, its in pairs])
+            return tuned_fit(wider, self.options, criterion_for, near)
 
-        return tuned_fit(problem, self.options, criterion_for)
+        return grown(solution, self.options, retune if untuned(problem) else None)
+
+    def _tuning_criterion(self, problem: Problem, term: Term) -> Criterion:
+        choice = self.tune
+        if is_iterative(problem):
+            # The spans were grown from every row's response, so no row can be held out of them.
+            choice = choice or ("reml" if term.quadratic else "bic")
+            if choice not in ("reml", "gcv", "bic") or (
+                self.tune is None and self.groups is not None
+            ):
+                raise LimitError(
+                    "Subjects and voxels are both too many to cross-validate a full-rank penalty. "
+                    "Use a basis, give alpha, or pass tune='reml', which takes rows as independent."
+                )
+        elif choice is None:
+            choice = "gcv" if term.quadratic and self._suits_gcv(problem) else "cv"
+        if isinstance(choice, str) and choice == "reml" and not term.quadratic:
+            raise InputError(
+                f"tune='reml' needs a quadratic penalty, and {term.name!r} has {term.penalty!r}. "
+                "Use ridge() or smooth(), or tune='cv'."
+            )
+        return self._criterion(choice, problem)
 
     def _suits_gcv(self, problem: Problem) -> bool:
         """Here GCV comes close to cross-validation (benchmarks/tuning.py), and is quicker."""

@@ -13,9 +13,11 @@ def root_mean_square(problem: Problem, index: int) -> float:
     """Of a term's arrays as they enter the predictor: centred, and times their multiplier."""
     term, likelihood = problem.terms[index], problem.likelihood
     arrays = Contractor(term.arrays.cohort)
+    if (span := term.span) is not None and span.probes is None and term.arrays.matrices is None:
+        arrays = Contractor.of(span.coordinates)
     squares = arrays.squared_distances(arrays.weighted_sums(problem.shares[index][:, None])[0])
     total = (likelihood.freq_weights * term.multiplier**2) @ squares
-    return float(np.sqrt(total / (likelihood.n * prod(arrays.shape)))) or 1.0
+    return float(np.sqrt(total / (likelihood.n * prod(term.arrays.shape)))) or 1.0
 
 
 def divisors(problem: Problem, index: int) -> Divisors:

@@ -1,50 +1,17 @@
 """An estimate and its uncertainty, freed from the solver's coordinates and from the data."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from tensorglm._fitting import Solution
 from tensorglm._inference.assumptions import Assumptions
+from tensorglm._inference.covariance import Covariance
+from tensorglm._inference.subspace import Subspace, subspace_of, written_out
+from tensorglm._limits import require_memory
 from tensorglm._structures import Anchors, Point, Structure, slices
 from tensorglm._types import Array
-from tensorglm.errors import LimitError
-
-# A quantity is not estimable if the undetermined directions carry this share of its variance.
-_UNDETERMINED = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Covariance:
-    """The uncertainty of some quantities, one for each column.
-
-    Attributes
-    ----------
-    root : (r, size), whose cross-product is the covariance.
-    null : (m, size), their changes along the directions that the data cannot see.
-    """
-
-    root: Array
-    null: Array
-
-    def mapped(self, linear: Callable[[Array], Array]) -> "Covariance":
-        """The delta method: `linear` takes rows of changes to rows of changes."""
-        both = linear(np.vstack([self.root, self.null]))
-        return Covariance(both[: len(self.root)], both[len(self.root) :])
-
-    @property
-    def sd(self) -> Array:
-        return standard_errors(np.square(self.root).sum(0), np.square(self.null).sum(0))
-
-    @property
-    def estimable(self) -> Array:
-        return ~np.isnan(self.sd)
-
-
-def standard_errors(variance: Array, undetermined: Array) -> Array:
-    return np.where(undetermined > _UNDETERMINED * variance, np.nan, np.sqrt(variance))
 
 
 class Estimate:
@@ -56,6 +23,8 @@ class Estimate:
         None if standard errors are `withheld`. A function is called once, when first needed.
     withheld : str or None
         Why there are no standard errors.
+    subspaces : list of Subspace or None, one for each term
+        For a term that has one, the covariance's columns are coordinates in it, not entries.
     """
 
     def __init__(
@@ -66,25 +35,58 @@ class Estimate:
         covariance: Callable[[], Covariance | None] | Covariance | None,
         df_denom: float | None,
         withheld: str | None,
+        subspaces: Sequence[Subspace | None] = (),
     ) -> None:
         self.gamma, self.structures, self.points = gamma, list(structures), list(points)
         self._covariance, self.df_denom, self.withheld = covariance, df_denom, withheld
-        self.slices = slices([len(gamma), *(structure.n_entries for structure in structures)])
+        self.subspaces = list(subspaces) or [None] * len(structures)
+        pairs = zip(structures, self.subspaces, strict=True)
+        self.slices = slices(
+            [len(gamma), *((s.n_entries if a is None else a.size) for s, a in pairs)]
+        )
 
     @cached_property
     def covariance(self) -> Covariance | None:
         return self._covariance() if callable(self._covariance) else self._covariance
 
-    def detached(self) -> "Estimate":
-        """The same, cut loose from the rows that its covariance would be computed from."""
-        try:
-            covariance, withheld = self.covariance, self.withheld
-        except LimitError:
-            covariance = None
-            withheld = "the covariance did not fit in memory when the model was stored"
-        return Estimate(
-            self.gamma, self.structures, self.points, covariance, self.df_denom, withheld
-        )
+    @property
+    def n_entries(self) -> int:
+        return len(self.gamma) + sum(structure.n_entries for structure in self.structures)
+
+    def replaced(
+        self,
+        covariance: Covariance | None,
+        withheld: str | None = None,
+        subspaces: Sequence[Subspace | None] = (),
+    ) -> "Estimate":
+        parts = self.gamma, self.structures, self.points
+        return Estimate(*parts, covariance, self.df_denom, withheld, subspaces)
+
+    def explicit(self) -> "Estimate":
+        """The same, with the covariance of every entry written out, and nothing left to compute."""
+        covariance, size = self.covariance, self.n_entries
+        if covariance is not None and any(self.subspaces):
+            require_memory(32.0 * size**2, f"The covariance of {size:,} parameters", "Use a basis.")
+            covariance = written_out(covariance, self.slices, self.subspaces)
+        return self.replaced(covariance, self.withheld)
+
+    def covariance_of(self, covariance: Covariance, gradients: Sequence[Array]) -> Covariance:
+        """Of m linear functions, from their (m, size) gradients in the covariates and each term.
+
+        `covariance` is this estimate's, or that of its anchored parameters.
+        """
+        inside, outside = [gradients[0]], []
+        for subspace, gradient in zip(self.subspaces, gradients[1:], strict=True):
+            if subspace is None:
+                inside.append(gradient)
+            elif not gradient.any():
+                inside.append(np.zeros((len(gradient), subspace.size)))
+            else:
+                coordinates, rest = subspace.split(gradient)
+                inside.append(coordinates)
+                outside.append(rest.T)
+        mapped = covariance.mapped(lambda rows: rows @ np.hstack(inside).T)
+        return Covariance(np.vstack([mapped.root, *outside]), mapped.null)
 
     def dense(self, index: int) -> Array:
         return self.structures[index].dense(self.points[index])
@@ -99,11 +101,10 @@ class Estimate:
         """The identifiable parameters, and (m, size) changes carried over to them."""
         values, moves = [self.gamma], [changes[:, self.slices[0]]]
         for index, (structure, rows) in enumerate(zip(self.structures, anchors, strict=True)):
-            point, move = structure.anchored(
-                self.points[index], rows, changes[:, self.slices[index + 1]]
-            )
-            values.append(point.entries[structure.free(rows)])
-            moves.append(move[:, structure.free(rows)])
+            own, free = changes[:, self.slices[index + 1]], structure.free(rows)
+            point, move = structure.anchored(self.points[index], rows, own)
+            values.append(point.entries[free])
+            moves.append(move if self.subspaces[index] else move[:, free])
         return np.concatenate(values), np.hstack(moves)
 
     def params(self, anchors: Sequence[Anchors]) -> Array:
@@ -124,47 +125,64 @@ def estimate_from(
     solution: Solution, assumptions: Assumptions, sorted_like: Sequence[Point] | None = None
 ) -> Estimate:
     """A refit's components keep their labels if they are `sorted_like` the original's points."""
-    iterate, problem = solution.iterate, solution.problem
+    terms, withheld = solution.problem.terms, _withheld(solution)
+    subspaces = [subspace_of(solution, index, assumptions) for index in range(len(terms))]
+    reported = [
+        _carried(solution, index, np.zeros((0, term.structure.n_entries)), sorted_like)
+        for index, term in enumerate(terms)
+    ]
+    return Estimate(
+        solution.iterate.covariate_params(),
+        [structure for structure, _ in reported],
+        [structure.point(entries[0]) for structure, entries in reported],
+        None if withheld else partial(_covariance, solution, assumptions, subspaces, sorted_like),
+        assumptions.df_denom(solution),
+        withheld,
+        subspaces,
+    )
 
-    def carried(index: int, changes: Array) -> tuple[Structure, Array]:
-        """The term's entries, with the changes below them."""
-        structure, matrices = problem.terms[index].structure, problem.terms[index].arrays.matrices
-        entries = np.vstack([iterate.points[index].entries, changes])
-        if matrices is not None:
-            entries = structure.transformed(entries, matrices)
-        return structure.reported(entries, (sorted_like or iterate.points)[index])
+
+def _carried(
+    solution: Solution, index: int, changes: Array, sorted_like: Sequence[Point] | None
+) -> tuple[Structure, Array]:
+    """A term's entries as they are reported, with these changes in them below."""
+    term, points = solution.problem.terms[index], solution.iterate.points
+    entries = np.vstack([points[index].entries, changes])
+    if term.arrays.matrices is not None:
+        entries = term.structure.transformed(entries, term.arrays.matrices)
+    return term.structure.reported(entries, (sorted_like or points)[index])
+
+
+def _covariance(
+    solution: Solution,
+    assumptions: Assumptions,
+    subspaces: Sequence[Subspace | None],
+    sorted_like: Sequence[Point] | None,
+) -> Covariance:
+    iterate, covariates = solution.iterate, solution.problem.covariates
+    draws: list[int] = []
 
     def lifted(steps: Array) -> Array:
         blocks = [steps @ iterate.covariate_map().T]
         for index, (chart, part) in enumerate(zip(iterate.charts, iterate.slices[1:], strict=True)):
-            blocks.append(carried(index, chart.lift(steps[:, part]))[1][1:])
+            if (subspace := subspaces[index]) is None:
+                changes = chart.lift(steps[:, part])
+                blocks.append(_carried(solution, index, changes, sorted_like)[1][1:])
+            else:
+                blocks.append(np.pad(steps[:, part], ((0, 0), (0, subspace.n_draws))))
+                stop = sum(block.shape[1] for block in blocks)
+                draws.extend(range(stop - subspace.n_draws, stop))
         return np.hstack(blocks)
 
-    def covariance() -> Covariance | None:
-        if withheld:
-            return None
-        unit = np.sqrt(assumptions.scale_of(solution))
-        own = Covariance(
-            assumptions.covariance_root(solution).T, solution.information.null.T * unit
-        )
-        own = own.mapped(lifted)
-        aliased = np.zeros((problem.covariates.null.shape[1], own.root.shape[1]))
-        aliased[:, : len(problem.covariates.null)] = problem.covariates.null.T
-        typical = unit / np.sqrt(iterate.working.weight.diagonal.mean())
-        return Covariance(own.root, np.vstack([own.null, aliased * typical]))
-
-    withheld = _withheld(solution)
-    reported = [
-        carried(i, np.zeros((0, t.structure.n_entries))) for i, t in enumerate(problem.terms)
-    ]
-    return Estimate(
-        iterate.covariate_params(),
-        [structure for structure, _ in reported],
-        [structure.point(entries[0]) for structure, entries in reported],
-        covariance,
-        assumptions.df_denom(solution),
-        withheld,
-    )
+    unit = np.sqrt(assumptions.scale_of(solution))
+    own = Covariance(assumptions.covariance_root(solution).T, solution.information.null.T * unit)
+    own = own.mapped(lifted)
+    size = own.root.shape[1]
+    aliased = np.zeros((covariates.null.shape[1], size))
+    aliased[:, : len(covariates.null)] = covariates.null.T
+    typical = unit / np.sqrt(iterate.working.weight.diagonal.mean())
+    root = np.vstack([own.root, np.equal.outer(draws, np.arange(size))]) if draws else own.root
+    return Covariance(root, np.vstack([own.null, aliased * typical]))
 
 
 def _withheld(solution: Solution) -> str | None:

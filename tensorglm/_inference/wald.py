@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tensorglm._inference.estimate import Covariance
+from tensorglm._inference.covariance import Covariance
 from tensorglm._inference.outcome import Outcome, chi2_or_f, two_sided
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError

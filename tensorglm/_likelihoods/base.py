@@ -166,6 +166,29 @@ class Likelihood(ABC):
         """The sum of each row's deviance in the fit without it, to first order."""
         raise InputError(f"The {self.family.name} family has no GCV. Use tune='cv'.")
 
+    # Held-out rows
+
+    def held_out(self, other: "Likelihood", eta: Array) -> "Likelihood":
+        """Other rows' likelihood, at whatever this one estimates for itself given its `eta`."""
+        return other
+
+    def deviances(self, eta: Array) -> Array:
+        """Each row's share of the deviance."""
+        return np.full(len(self), self.working(eta).deviance / len(self))
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        """What judges predictions of this response, besides the deviance."""
+        return ("auc",) if self.is_binary else ("r", "r2")
+
+    def outranks(self, rows: slice) -> Array:
+        """(rows, n): is the one row's response known to be above the other's?"""
+        return self.y[rows, None] > self.y
+
+    def ranks(self, eta: Array) -> Array:
+        """Higher for the rows that are expected to outrank others."""
+        return self.mean(eta)
+
     # Inference
 
     def mean(self, eta: Array) -> Array:

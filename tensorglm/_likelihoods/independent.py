@@ -118,6 +118,9 @@ class IndependentLikelihood(Likelihood):
         residuals = score / np.maximum(weight.diagonal, np.finfo(float).tiny)
         return self.working(eta - residuals * hat / (1 - hat)).deviance
 
+    def deviances(self, eta: Array) -> Array:
+        return np.nan_to_num(self.weights * self._unit_deviances(eta), nan=np.inf, posinf=np.inf)
+
     def standardised_residuals(self, eta: Array) -> Array:
         # Far out the score and the weight both underflow, and their ratio does not.
         falling = self.family.mean_slope(eta + self.offset) < 0

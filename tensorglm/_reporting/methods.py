@@ -14,6 +14,7 @@ _CRITERIA = {
     "aic": "Akaike's information criterion",
     "bic": "the Bayesian information criterion",
     "cv": "cross-validation",
+    "reml": "restricted maximum likelihood",
     "gcv": "generalised cross-validation (approximate leave-one-out)",
 }
 _EXTRAS = {

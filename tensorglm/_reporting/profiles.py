@@ -7,7 +7,7 @@ import numpy as np
 
 from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._arrays.bases.geometry import Geometry
-from tensorglm._inference.estimate import Covariance
+from tensorglm._inference.covariance import Covariance
 from tensorglm._inference.outcome import interval, require_level
 from tensorglm._reporting.canvas import GREY, LITERAL, label, new_figure
 from tensorglm._types import Array

@@ -7,7 +7,7 @@ import numpy as np
 from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.record import Record
 from tensorglm._analysis.terms import TermAnalysis, voxel_doubt
-from tensorglm._inference.outcome import Outcome, interval
+from tensorglm._inference.outcome import Outcome, interval, two_sided
 from tensorglm._reporting.rendering import Grid, TensorSummary, html_table, size_of
 
 
@@ -94,14 +94,19 @@ def _fit_block(record: Record) -> Grid:
 def _coefficients(analysis: Analysis, alpha: float, full: bool) -> Grid:
     estimate, parameters = analysis.record.estimate, analysis.parameters
     letter = "z" if estimate.df_denom is None else "t"
-    coef, sd = parameters.values, parameters.errors
+    if full:
+        names, coef, sd = list(parameters.names), parameters.values, parameters.errors
+    else:
+        names, coef, sd = (
+            analysis.record.description.exog_names,
+            estimate.gamma,
+            parameters.covariate_errors,
+        )
     with np.errstate(all="ignore"):
-        columns = [coef, sd, coef / sd, parameters.pvalues()]
-    table = np.column_stack([*columns, *interval(coef, sd, estimate.df_denom, alpha)])
+        pvalues = parameters.pvalues() if full else two_sided(coef / sd, estimate.df_denom)
+        columns = [coef, sd, coef / sd, pvalues, *interval(coef, sd, estimate.df_denom, alpha)]
     rows = []
-    for name, (coef, sd, z, p, low, high) in zip(
-        parameters.names, table[: None if full else len(estimate.gamma)], strict=False
-    ):
+    for name, (coef, sd, z, p, low, high) in zip(names, np.column_stack(columns), strict=True):
         missing = np.isnan(sd) and not estimate.withheld
         error = "not estimable" if missing else _number(sd)
         rows.append([name, _number(coef), error, _number(z, 3), _p(p), _number(low), _number(high)])

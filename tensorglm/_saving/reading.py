@@ -10,6 +10,7 @@ from tensorglm._design.recipe import Recipe
 from tensorglm._fitting.choices import Divisors, Path, Selection, Trial
 from tensorglm._inference.estimate import Covariance, Estimate
 from tensorglm._inference.outcome import Outcome
+from tensorglm._inference.subspace import StoredErrors
 from tensorglm._limits import MAX_PARAMETERS
 from tensorglm._penalties import NO_PENALTY, PENALTIES, Penalty
 from tensorglm._saving import layout
@@ -34,7 +35,10 @@ def record_from(manifest: dict[str, Any]) -> Record:
         _structure(saved.child("structure"), geometry.working_shape)
         for saved, geometry in zip(saved_terms, geometries, strict=True)
     ]
-    size = len(description.exog_names) + sum(structure.size for structure in structures)
+    errors = list(map(_errors, saved_terms, geometries, structures))
+    size = len(description.exog_names) + sum(
+        structure.size for structure, its in zip(structures, errors, strict=True) if not its
+    )
     top.require(size <= MAX_PARAMETERS, "terms", f"has over {MAX_PARAMETERS:,} parameters")
     terms = list(map(_term, saved_terms, geometries, structures))
     top.require(len({term.name for term in terms}) == len(terms), "terms", "repeats a name")
@@ -48,7 +52,7 @@ def record_from(manifest: dict[str, Any]) -> Record:
         family=family,
         recipe=recipe,
         estimate=_estimate(
-            top.child("estimate"), len(description.exog_names), saved_terms, structures
+            top.child("estimate"), len(description.exog_names), saved_terms, structures, errors
         ),
         terms=terms,
         tests={saved.get("name", str): _test(saved) for saved in saved_terms if saved.has("test")},
@@ -81,19 +85,35 @@ def _description(saved: Fields, recipe: Recipe) -> Description:
 
 
 def _estimate(
-    saved: Fields, n_covariates: int, terms: list[Fields], structures: list[Structure]
+    saved: Fields,
+    n_covariates: int,
+    terms: list[Fields],
+    structures: list[Structure],
+    errors: list[StoredErrors | None],
 ) -> Estimate:
     points = [
         structure.point(term.array("entries", structure.n_entries, finite=True))
         for term, structure in zip(terms, structures, strict=True)
     ]
-    size = n_covariates + sum(structure.n_entries for structure in structures)
+    size = n_covariates + sum(
+        s.n_entries for s, its in zip(structures, errors, strict=True) if not its
+    )
     withheld, covariance = saved.get("withheld", str, NONE), None
     if not withheld:
         covariance = Covariance(saved.array("root", None, size), saved.array("null", None, size))
     gamma = saved.array("gamma", n_covariates, finite=True)
     df_denom = saved.get("df_denom", *NUMBER, NONE)
-    return Estimate(gamma, structures, points, covariance, df_denom, withheld)
+    return Estimate(gamma, structures, points, covariance, df_denom, withheld, errors)
+
+
+def _errors(term: Fields, geometry: Geometry, structure: Structure) -> StoredErrors | None:
+    if not term.has("errors"):
+        return None
+    saved = term.child("errors")
+    term.require(structure.linear, "errors", "belong only to a term of full rank")
+    return StoredErrors(
+        saved.array("entries", *structure.shape), saved.array("voxels", *geometry.shape)
+    )
 
 
 def _structure(saved: Fields, shape: Shape) -> Structure:

@@ -7,6 +7,7 @@ from tensorglm._analysis.record import Description, Record
 from tensorglm._files import replacing
 from tensorglm._fitting.choices import Path, Selection
 from tensorglm._inference.outcome import Outcome
+from tensorglm._inference.subspace import StoredErrors, Subspace
 from tensorglm._penalties import PENALTIES, Penalty
 from tensorglm._runtime import running
 from tensorglm._saving import family, geometry, layout, recipe
@@ -67,12 +68,19 @@ def _term(record: Record, index: int) -> dict[str, Any]:
         "geometry": geometry.write(term.geometry),
         "structure": record.estimate.structures[index].saved(),
         "entries": record.estimate.points[index].entries,
+        "errors": _errors(record.estimate.subspaces[index]),
         "anchors": term.anchors,
         "penalty": _penalty(term.penalty),
         "path": term.path and _path(term.path),
         "selection": term.selection and _selection(term.selection),
         "test": _test(record.tests.get(term.name)),
     }
+
+
+def _errors(subspace: Subspace | None) -> dict[str, Any] | None:
+    if not isinstance(subspace, StoredErrors):
+        return None
+    return {"entries": subspace.of_entries, "voxels": subspace.of_voxels}
 
 
 def _penalty(penalty: Penalty) -> dict[str, Any] | None:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
+from tensorglm._arrays.passes.spans import Span
 from tensorglm._structures.anchors import Anchors, are_rows
 from tensorglm._types import Array, Shape
 
@@ -270,6 +271,10 @@ class Chart(ABC):
         jacobian = self.structure.jacobian(arrays, self.point)
         parts = zip(self.structure.block_slices, self.lifts, strict=True)
         return np.hstack([jacobian[:, part] @ lift for part, lift in parts])
+
+    def inner(self, arrays: Contractor, span: Span | None) -> Array:
+        """<B, X_i> for other subjects, whose coordinates in a `span` may be known."""
+        return arrays.inner(self.structure.dense(self.point))
 
     def lift(self, steps: Array) -> Array:
         """From (m, size) steps to (m, n_entries) changes."""

@@ -1,0 +1,207 @@
+"""The uncertainty of a full-rank ridge term, without anything of size voxels x voxels.
+
+The data inform only the span of the arrays. Outside it the penalty's prior is left as it was.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from math import prod
+from typing import NoReturn
+
+import numpy as np
+
+from tensorglm._arrays.passes.gram import products
+from tensorglm._arrays.passes.spans import Span
+from tensorglm._fitting import Solution
+from tensorglm._inference.assumptions import Assumptions
+from tensorglm._inference.covariance import Covariance
+from tensorglm._multilinear import expand, project
+from tensorglm._runtime import progress_bar
+from tensorglm._types import Array, Shape
+from tensorglm.errors import NoDataError
+
+#: An iterative solve's standard errors come from this many draws, and so err by about 5%.
+DRAWS = 200
+_DRAW_VALUES = 2**23
+
+
+class Subspace:
+    """B is a span's expansion of some coordinates, plus noise of variance `prior` outside it.
+
+    Both are in the coordinates that the penalty acts on, which `matrices` take to the term's own.
+    """
+
+    #: How many of the last coordinates are independent draws, of variance 1.
+    n_draws = 0
+
+    def __init__(self, span: Span, prior: float) -> None:
+        self._span, self.prior, self.matrices = span, prior, span.arrays.matrices or ()
+        self.shape: Shape = span.arrays.shape
+        self.size = span.size + self.n_draws
+
+    def arrays(self, rows: Array) -> Array:
+        """From (m, size) coordinates to (m, *shape) changes in B."""
+        return expand(self._expand(rows), self.matrices)
+
+    def split(self, gradients: Array) -> tuple[Array, Array]:
+        """Of (m, voxels) gradients: their coordinates, and a root of the prior's part of them."""
+        gradients = project(gradients.reshape(-1, *self.shape), self.matrices)
+        coordinates = self._reduce(gradients)
+        if not self.prior:
+            return coordinates, coordinates[:, :0]
+        rest = (gradients - self._expand(coordinates)).reshape(len(gradients), -1)
+        return coordinates, np.sqrt(self.prior) * rest
+
+    def beyond_prior(self, root: Array) -> tuple[Array, Array]:
+        """Rows and weights whose weighted squares add to a voxel's `prior_variances`."""
+        if not self.prior:
+            return root, np.ones(len(root))
+        weights, rows = np.linalg.eigh(root.T @ root - self.prior * np.eye(self.size))
+        kept = np.abs(weights) > 1e-12 * self.prior
+        return rows.T[kept], weights[kept]
+
+    def prior_variances(self, bases: Sequence[Array | None]) -> Array:
+        """Of B's entries after one more matrix on each mode, had there been no data."""
+        modes = []
+        for mode, basis in enumerate(bases):
+            own = self.matrices[mode] if self.matrices else None
+            matrix = own if basis is None else basis if own is None else basis @ own
+            modes.append(np.ones(self.shape[mode]) if matrix is None else (matrix**2).sum(axis=1))
+        return self.prior * reduce(np.multiply.outer, modes)
+
+    def drawn(self, rows: Array, rng: np.random.Generator) -> Array:
+        """`arrays`, with a draw of the noise outside the span added to each."""
+        if not self.prior:
+            return self.arrays(rows)
+        noise = np.sqrt(self.prior) * rng.standard_normal((len(rows), *self.shape))
+        return expand(noise + self._expand(rows - self._reduce(noise)), self.matrices)
+
+    def _expand(self, rows: Array) -> Array:
+        return self._span.expand(rows) if len(rows) else np.zeros((0, *self.shape))
+
+    def _reduce(self, batch: Array) -> Array:
+        return self._span.reduce(batch)
+
+
+class _DrawnSubspace(Subspace):
+    """An iterative solve's span, and draws of the posterior's part outside it, made when needed."""
+
+    n_draws = DRAWS
+
+    def __init__(self, solution: Solution, index: int, span: Span, scale: float) -> None:
+        super().__init__(span, 0.0)
+        self._solution, self._index, self._scale = solution, index, scale
+
+    def _expand(self, rows: Array) -> Array:
+        inside, draws = np.split(rows, [self._span.size], axis=1)
+        arrays = super()._expand(inside)
+        return arrays + (draws @ self._draws).reshape(arrays.shape) if draws.any() else arrays
+
+    def _reduce(self, batch: Array) -> Array:
+        return np.hstack([super()._reduce(batch), batch.reshape(len(batch), -1) @ self._draws.T])
+
+    @cached_property
+    def _draws(self) -> Array:
+        rng, step = np.random.default_rng(0), max(8, _DRAW_VALUES // prod(self.shape))
+        counts = [min(step, DRAWS - start) for start in range(0, DRAWS, step)]
+        return np.vstack([self._solved(rng, n) for n in counts]) * np.sqrt(self._scale / DRAWS)
+
+    def _solved(self, rng: np.random.Generator, count: int) -> Array:
+        """Solve for noise with the information as its covariance, by conjugate gradients.
+
+        Whatever the span and the other coordinates can explain is projected out at each step,
+        since their covariance is known exactly.
+        """
+        iterate, problem, index = self._solution.iterate, self._solution.problem, self._index
+        root, weight = self._solution.information.root, iterate.working.weight
+        design, part, term = iterate.design, iterate.slices[index + 1], problem.terms[index]
+        ridges, span = iterate.penalty_model.upper, self._span
+
+        def flat(arrays: Array) -> Array:
+            return arrays.reshape(count, -1)
+
+        def unexplained(scores: Array, inside: Array | float, own: Array) -> tuple[Array, Array]:
+            explained = root @ (root.T @ (design.T @ scores + inside))
+            left = own + flat(
+                problem.score_arrays(index, scores - weight.times(design @ explained))
+            )
+            return left - flat(span.expand(span.reduce(left))), explained[part].T
+
+        noise = weight.root_transposed(rng.standard_normal((len(weight.root(iterate.eta)), count)))
+        inside = np.sqrt(ridges)[:, None] * rng.standard_normal((len(ridges), count))
+        own = np.sqrt(ridges[part][0]) * rng.standard_normal((count, prod(self.shape)))
+        direction = residual = unexplained(noise, inside, own)[0]
+        total, first = np.zeros_like(residual), np.square(residual).sum(axis=1)
+        lengths = first
+        with progress_bar("Drawing standard errors") as advance:
+            while (lengths > 1e-4 * first).any():
+                eta = problem.centred(
+                    index, products(term.arrays, direction.reshape(-1, *self.shape))
+                )
+                product, within = unexplained(weight.times(eta), 0.0, ridges[part][0] * direction)
+                steps = (lengths / np.sum(direction * product, axis=1))[:, None]
+                total += steps * (direction - flat(span.expand(within)))
+                residual, before = residual - steps * product, lengths
+                lengths = np.square(residual).sum(axis=1)
+                direction = residual + (lengths / before)[:, None] * direction
+                advance()
+        return total
+
+
+class StoredErrors(Subspace):
+    """What a file keeps of a term that is too large for its covariance: standard errors alone."""
+
+    def __init__(self, of_entries: Array, of_voxels: Array) -> None:
+        self.of_entries, self.of_voxels = of_entries, of_voxels
+        self.size, self.prior, self.matrices, self.shape = 0, 0.0, (), of_entries.shape
+
+    def _expand(self, rows: Array) -> NoReturn:
+        raise NoDataError(
+            "This needs the covariance of a full-rank term that was too large to save, so the file "
+            "holds only its standard errors. Fit the model again where the data are."
+        )
+
+    def _reduce(self, batch: Array) -> NoReturn:
+        self._expand(batch)
+
+    def beyond_prior(self, root: Array) -> NoReturn:
+        self._expand(root)
+
+
+def subspace_of(solution: Solution, index: int, assumptions: Assumptions) -> Subspace | None:
+    term = solution.problem.terms[index]
+    if (span := term.span_in_use) is None:
+        return None
+    scale = assumptions.scale_of(solution)
+    if span.probes is not None:
+        return _DrawnSubspace(solution, index, span, scale)
+    # A sandwich describes how the estimate varies, and outside the span it is always zero.
+    ridge = solution.problem.likelihood.n * term.penalty._strength
+    return Subspace(span, 0.0 if assumptions.robust else scale / ridge)
+
+
+def written_out(
+    covariance: Covariance, parts: Sequence[slice], subspaces: Sequence[Subspace | None]
+) -> Covariance:
+    """With a column for each entry, and no more rows than columns."""
+    root, null = covariance.root, covariance.null
+    for part, subspace in reversed(list(zip(parts[1:], subspaces, strict=True))):
+        if subspace is None:
+            continue
+        size, voxels, sd = subspace.size, prod(subspace.shape), np.sqrt(subspace.prior)
+        directions = subspace._expand(np.eye(size)).reshape(size, voxels)
+        columns = slice(part.start, part.start + voxels)
+        root, null = (
+            np.hstack([m[:, : part.start], m[:, part] @ directions, m[:, part.stop :]])
+            for m in (root, null)
+        )
+        if sd:
+            # Rows turned along the span share theirs with the prior, which is orthogonal to it.
+            root[-size:, columns] -= sd * directions
+            turned = directions.T @ root[-size:]
+            turned[np.arange(voxels), np.arange(columns.start, columns.stop)] += sd
+            root = np.vstack([turned, root[:-size]])
+        for rows in (root, null) if subspace.matrices else ():
+            arrays = expand(rows[:, columns].reshape(len(rows), *subspace.shape), subspace.matrices)
+            rows[:, columns] = arrays.reshape(len(rows), voxels)
+    return Covariance(root, null)
