@@ -4,6 +4,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 import tensorglm as tg
+from tensorglm._arrays.io.writing import cifti_suffix
 from tensorglm._cli.arguments import LINKS
 from tensorglm._cli.messages import tell
 from tensorglm._cli.output import as_csv, file_stems, folder, staging
@@ -62,7 +64,11 @@ def fit(args: Namespace) -> None:
         _progress(args, "Drawing the report")
         drawing = {"threshold": args.threshold, "adjust": args.adjust, "background": backgrounds}
         result.report(files["report.html"], **drawing)
-    patterns = [f"[!.]*_{which}{suffix}" for which in _MAPS for suffix in (".nii.gz", ".npy")]
+    patterns = [
+        f"[!.]*_{which}{suffix}"
+        for which in _MAPS
+        for suffix in (".nii.gz", ".npy", ".csv", ".*.nii")
+    ]
     if stale := sorted({p.name for pattern in patterns for p in out.glob(pattern)} - set(maps)):
         tell("warning", f"{out} also holds maps that are not from this fit: {listing(stale)}.")
     print(summary)
@@ -199,11 +205,28 @@ def _write_maps(
 ) -> list[str]:
     names = []
     for name, term in result.tensors.items():
-        placed = term._term.geometry.affine is not None
+        grid = term._term.geometry.grid
         for which in ["coef"] if result._record.estimate.withheld else _MAPS:
-            names.append(f"{stems[name]}_{which}{'.nii.gz' if placed else '.npy'}")
-            if placed:
-                term.to_nifti(which, stage(names[-1]))
-            else:
-                np.save(stage(names[-1]), getattr(term, _MAPS[which]))
+            writers: dict[str, Callable[[str, Path], Any]] = {".nii.gz": term.to_nifti}
+            if grid.affine is None:
+                writers = {".npy": partial(_write_array, term)}
+            if grid.cifti is not None:
+                writers[cifti_suffix(grid)] = term.to_cifti
+            if any(axis and axis.labels for axis in grid.axes):
+                writers[".csv"] = partial(_write_labelled, term)
+            for suffix, write in writers.items():
+                names.append(f"{stems[name]}_{which}{suffix}")
+                write(which, stage(names[-1]))
     return names
+
+
+def _write_array(term: tg.TermResults, which: str, path: Path) -> None:
+    np.save(path, getattr(term, _MAPS[which]))
+
+
+def _write_labelled(term: tg.TermResults, which: str, path: Path) -> None:
+    values = term.to_pandas(which)
+    names = [name or f"mode {mode}" for mode, name in enumerate(values.index.names)]
+    names = [""] if values.ndim == 2 else names
+    frame = values.rename_axis(index=names).reset_index(allow_duplicates=True)
+    path.write_text(as_csv(frame), encoding="utf-8")

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from tensorglm._arrays.io.labels import Axis
+
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#666666"
 #: For any text that may hold a user's names, in which "$" and "_" are only characters.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -46,6 +48,18 @@ def label(ax: Any, x: str, y: str, title: str = "") -> None:
     ax.set_ylabel(y, **LITERAL)
     ax.set_title(title, fontsize="medium", **LITERAL)
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def name_ticks(ticks: Any, axis: Axis | None) -> None:
+    """Mark one of matplotlib's axes with a mode's name and as many of its labels as will fit."""
+    if axis and axis.name:
+        ticks.set_label_text(axis.name, **LITERAL)
+    if axis and axis.labels:
+        words = isinstance(axis.labels[0], str)
+        places = range(0, len(axis.labels), -(-len(axis.labels) // (24 if words else 8)))
+        style = {"fontsize": "x-small" if words else "small", **LITERAL}
+        turn = 90 if words and ticks.axis_name == "x" else 0
+        ticks.set_ticks(places, [str(axis.labels[i])[:24] for i in places], rotation=turn, **style)
 
 
 def as_png(drawn: Any) -> bytes:

@@ -10,6 +10,7 @@ import numpy as np
 from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.io.formats import is_path, open_scan, reason
+from tensorglm._arrays.io.writing import cifti_image, cifti_suffix, labelled, nifti_image
 from tensorglm._files import replacing
 from tensorglm._reporting.slices import Map, plot_map
 from tensorglm._types import Array, Shape
@@ -17,7 +18,6 @@ from tensorglm.errors import InputError, InvalidTestError
 
 _ALIASES = {"se": "bse", "z": "tvalues", "t": "tvalues", "p": "pvalues"}
 _NAMES = ("coef", "bse", "tvalues", "pvalues")
-_LONGEST_NIFTI1 = 32767
 
 
 def draw(
@@ -50,13 +50,12 @@ def draw(
         _require_errors(term)
         kept = (term.pvalues if adjust is None else term.adjusted_pvalues(adjust)) <= threshold
         title += f" where p \u2264 {threshold:g} ({adjust or 'unadjusted'}; {kept.sum():,} voxels)"
-    picture = Map(values, quantity, title, name != "bse", geometry.affine, kept, under)
+    affine = geometry.affine if geometry.oriented else None
+    picture = Map(values, quantity, title, name != "bse", affine, kept, under, geometry.labels)
     return plot_map(picture, voxel, vmax, cmap)
 
 
 def to_nifti(term: TermAnalysis, which: str, path: str | os.PathLike[str] | None) -> Any:
-    import nibabel as nib
-
     geometry, name = term.geometry, _map_name(term, which)
     if geometry.affine is None:
         raise InputError(
@@ -65,15 +64,7 @@ def to_nifti(term: TermAnalysis, which: str, path: str | os.PathLike[str] | None
         )
     if path is not None and not str(path).lower().endswith((".nii", ".nii.gz")):
         raise InputError(f"{str(path)!r} must end in .nii or .nii.gz.")
-    kind = nib.Nifti1Image if max(geometry.shape) <= _LONGEST_NIFTI1 else nib.Nifti2Image
-    # Single precision would round small p-values to zero.
-    values = np.array(getattr(term, name), np.float64 if name == "pvalues" else np.float32)
-    image: Any = kind(values, geometry.affine)
-    image.set_sform(geometry.affine, geometry.space_code or "aligned")
-    image.set_qform(geometry.affine, geometry.space_code or "aligned")
-    if not np.allclose(image.get_qform(), geometry.affine, atol=1e-3):
-        image.set_qform(None, 0)  # it cannot hold a shear, and must not contradict the sform
-    image.header.set_xyzt_units("mm")
+    image = nifti_image(_as_written(term, name), geometry.grid)
     if name == "tvalues":
         df = term.estimate.df_denom
         image.header.set_intent(*(("z score",) if df is None else ("t test", (df,))))
@@ -83,6 +74,29 @@ def to_nifti(term: TermAnalysis, which: str, path: str | os.PathLike[str] | None
         with replacing(path) as temporary:
             image.to_file_map(image.filespec_to_file_map(temporary))
     return image
+
+
+def to_cifti(term: TermAnalysis, which: str, path: str | os.PathLike[str] | None) -> Any:
+    grid = term.geometry.grid
+    if grid.cifti is None:
+        raise InputError(f"The arrays of {term.name!r} were not CIFTI files. Use to_pandas().")
+    image = cifti_image(_as_written(term, _map_name(term, which)), grid)
+    if path is not None:
+        if not str(path).lower().endswith(".nii"):
+            raise InputError(f"{str(path)!r} must end in {cifti_suffix(grid)}.")
+        with replacing(path) as temporary:
+            image.to_file_map(image.filespec_to_file_map(temporary))
+    return image
+
+
+def to_pandas(term: TermAnalysis, which: str) -> Any:
+    name = _map_name(term, which)
+    return labelled(np.array(getattr(term, name)), term.geometry.grid, name)
+
+
+def _as_written(term: TermAnalysis, name: str) -> Array:
+    # Single precision would round small p-values to zero.
+    return np.array(getattr(term, name), np.float64 if name == "pvalues" else np.float32)
 
 
 def read_background(given: Any, geometry: Geometry) -> Array:

@@ -90,7 +90,7 @@ def _maps(
     geometry, where = term.geometry, ""
     if sum(length > 1 for length in geometry.shape) > 2:
         where += " Slices pass through the marked voxel, the largest in size."
-    if geometry.affine is not None:
+    if geometry.oriented:
         where += " The subject's left is on the left."
     if geometry.constant.any():
         where += " Voxels that are masked, or the same in everyone, have no colour."

@@ -1,11 +1,13 @@
 """An array of any order as a line, a heat map or slices."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from tensorglm._reporting.canvas import BLUE, GREY, LITERAL, RED, label, new_figure
+from tensorglm._arrays.io.labels import Axes
+from tensorglm._reporting.canvas import BLUE, GREY, LITERAL, RED, label, name_ticks, new_figure
 from tensorglm._reporting.planes import Plane, index_planes, is_placed, peak, world_planes
 from tensorglm._types import Array, Shape
 
@@ -23,6 +25,8 @@ class Map:
     affine: Array | None = None
     kept: Array | None = None
     background: Array | None = None
+    #: Each mode's labels, if any has them.
+    labels: Axes = ()
 
 
 def plot_map(
@@ -54,6 +58,10 @@ def plot_map(
             image = _draw_plane(ax, plane, map_, shown, colours)
             if len(modes) > 2:
                 ax.plot(*plane.mark, "P", color="white", mec="black", mew=0.5, markersize=6)
+        if any(map_.labels) and not planes[0].sides:
+            for ax, (down, across) in zip(axes, combinations(modes[:3], 2), strict=True):
+                name_ticks(ax.yaxis, map_.labels[down])
+                name_ticks(ax.xaxis, map_.labels[across])
         figure.colorbar(image, ax=axes, shrink=0.8).set_label(map_.quantity, **LITERAL)
     cells = rows[1].subgridspec(1, len(lines)) if rows else None
     for position, mode in enumerate(lines):
@@ -103,3 +111,5 @@ def _draw_line(ax: Any, map_: Map, at: Shape, mode: int, marked: bool) -> None:
         ax.axvline(at[mode], color=GREY, linestyle=":")
     ax.locator_params("x", integer=True, min_n_ticks=1)
     label(ax, f"mode {mode}", map_.quantity, "at the marked voxel" if marked else "")
+    if map_.labels:
+        name_ticks(ax.xaxis, map_.labels[mode])

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from tensorglm._analysis.terms import TermAnalysis
+from tensorglm._arrays.io.writing import indexes
 from tensorglm._penalties import Penalty
 from tensorglm._reporting import figures, maps
 from tensorglm._reporting.profiles import draw_profiles
@@ -57,6 +58,11 @@ class TermResults:
     pvalues = _part(
         "pvalues", "Each voxel's own two-sided p-value. It warns where there may be no signal."
     )
+
+    @property
+    def labels(self) -> list[pd.Index]:
+        """For each mode of the maps, the labels that the arrays had, or else the positions."""
+        return indexes(self._term.geometry.grid)
 
     @property
     def penalty(self) -> Penalty | None:
@@ -205,3 +211,29 @@ class TermResults:
         nibabel.Nifti1Image
         """
         return maps.to_nifti(self._analysis, which, path)
+
+    def to_pandas(self, which: str = "coef") -> pd.DataFrame | pd.Series:
+        """A map with its `labels`: a frame for a matrix, and otherwise a series.
+
+        Parameters
+        ----------
+        which : str
+            As in `to_nifti`.
+
+        Examples
+        --------
+        >>> import pandas as pd, tensorglm as tg
+        >>> data = tg.datasets.simulate(n=200, shape=(2, 3), ranks=1).data
+        >>> data["img"] = [pd.DataFrame(x, ["Fz", "Cz"], [0, 50, 100]) for x in data["img"]]
+        >>> term = tg.glm("y ~ tucker(img, ranks=1)", data).fit().tensors["img"]
+        >>> bool(term.to_pandas().loc["Cz", 50] == term.coef[1, 1])
+        True
+        """
+        return maps.to_pandas(self._analysis, which)
+
+    def to_cifti(self, which: str = "coef", path: str | os.PathLike[str] | None = None) -> Any:
+        """A map as a CIFTI image with the input's axes, for a term fitted to CIFTI files.
+
+        The arguments are as in `to_nifti`. The path should end as the input's did.
+        """
+        return maps.to_cifti(self._analysis, which, path)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tensorglm._arrays.recognition import Source, as_source, is_array_column
 from tensorglm._tables.columns import Column, as_column, is_polars, listing
+from tensorglm._tables.subjects import subject_positions
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -43,6 +44,8 @@ class Data:
         self.is_frame = self.settled
         self._data = data
         self._more = dict(more or {})
+        # The subjects of the first xarray that no label of the data's could place.
+        self._subjects: list[pd.Index] = []
 
     def __getstate__(self) -> dict[str, Any]:
         """Only plain columns can be asked for later, as clusters are. The rest may not pickle."""
@@ -88,7 +91,10 @@ class Data:
                 self.index, self.labelled = values.index, True
 
     def align(self, values: Any, name: str) -> Any:
-        """Put a pandas object in the data's order, where its labels leave no doubt."""
+        """Put a labelled object in the data's order, where its labels leave no doubt."""
+        if hasattr(values, "dims") and hasattr(values, "coords") and values.ndim == 1:
+            positions = self._positions(values.indexes.get(values.dims[0]), name)
+            return values if positions is None else values[positions]
         if not (self.labelled and isinstance(values, pd.Series | pd.DataFrame)):
             return values
         if values.index.equals(self.index):
@@ -129,8 +135,29 @@ class Data:
     def source(self, x: Any, name: str) -> Source:
         source = as_source(self.align(x, name), name)
         self.settle([range(len(source))])
+        if (positions := self._positions(source.subjects, name)) is not None:
+            source = source.take(positions)
         source.require_rows(len(self.index))
         return source
+
+    def _positions(self, subjects: pd.Index | None, name: str) -> Array | None:
+        """Where an xarray holds each row's subject; None to match them by position."""
+        if subjects is None:
+            return None
+        columns = {
+            key: pd.Index(np.asarray(values), name=key)
+            for key in self.names
+            if length(values := self._more.get(key, self._data.get(key))) == len(self.index)
+            and len(getattr(values, "shape", (0,))) == 1
+            and not (isinstance(values, pd.Series) and not values.index.equals(self.index))
+            and not is_array_column(values)
+        }
+        named = [columns[subjects.name]] if subjects.name in columns else []
+        named += [*([self.index] if self.labelled else []), *self._subjects]
+        positions = subject_positions(subjects, name, named, columns.values())
+        if positions is None and len(subjects) == len(self.index):
+            self._subjects.append(subjects)
+        return positions
 
     def outside(self, subset: Any) -> Array:
         """The rows left out by `subset`: booleans, a column of them, or the labels to keep."""

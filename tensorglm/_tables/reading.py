@@ -7,6 +7,7 @@ from typing import IO, Any
 
 import pandas as pd
 
+from tensorglm._arrays.io.matlab import split_variable
 from tensorglm._tables import values
 from tensorglm._tables.columns import listing
 from tensorglm._tables.data import Data
@@ -185,7 +186,9 @@ def image_paths(
     for row in range(len(data.index)):
         parts[1::2] = [_spell(c.values[row]).zfill(digits.get(c.name, 0)) for c in columns]
         paths.append(None if any(column.missing[row] for column in columns) else "".join(parts))
-    absent = dict.fromkeys(path for path in paths if path is not None and not os.path.exists(path))
+    absent = dict.fromkeys(
+        path for path in paths if path is not None and not os.path.exists(split_variable(path)[0])
+    )
     if absent and missing == "raise":
         wanted = len(set(paths) - {None})
         hint = " Check the pattern and the working directory." if len(absent) == wanted else ""

@@ -81,7 +81,10 @@ def remedy_for(difference: str) -> str:
 
 
 def commonest(grids: Sequence[Grid]) -> Grid:
-    """The grid that most share, so that an odd file is blamed even when it comes first."""
+    """The grid that most share, so that an odd file is blamed even when it comes first.
+
+    Labels are in the order that more than half have them in, or else in the first one's.
+    """
     core = Counter(trimmed(grid.shape) for grid in grids).most_common(1)[0][0]
     grids = [grid for grid in grids if trimmed(grid.shape) == core]
     shape = min((grid.shape for grid in grids), key=len)
@@ -93,7 +96,8 @@ def commonest(grids: Sequence[Grid]) -> Grid:
     if not labelled:
         return replace(grids[0], shape=shape)
     grids = _most(labelled, lambda g: frozenset(_label_sets(g)))
-    chosen = _most(grids, lambda g: g.labels)[0]
+    usual = _most(grids, lambda g: g.labels)
+    chosen = usual[0] if 2 * len(usual) > len(grids) else grids[0]
     return replace(chosen, shape=shape if len(chosen.shape) > len(shape) else chosen.shape)
 
 

@@ -6,9 +6,21 @@ import numpy as np
 import pandas as pd
 
 from tensorglm._arrays.io.grid import MILLIMETRES, Grid
+from tensorglm._arrays.io.scan import explained
 from tensorglm._types import Array
 
 _LONGEST_NIFTI1 = 32767
+_KINDS = {"BrainModelAxis": "d", "ParcelsAxis": "p", "ScalarAxis": "s", "SeriesAxis": "t"}
+_CIFTI_TYPES = {
+    "dd": ("dconn", "ConnDense"),
+    "td": ("dtseries", "ConnDenseSeries"),
+    "pp": ("pconn", "ConnParcels"),
+    "tp": ("ptseries", "ConnParcelSries"),
+    "sd": ("dscalar", "ConnDenseScalar"),
+    "sp": ("pscalar", "ConnParcelScalr"),
+    "dp": ("pdconn", "ConnParcelDense"),
+    "pd": ("dpconn", "ConnDenseParcel"),
+}
 
 
 def nifti_image(values: Array, grid: Grid) -> Any:
@@ -30,30 +42,27 @@ def nifti_image(values: Array, grid: Grid) -> Any:
 
 def cifti_image(values: Array, grid: Grid) -> Any:
     """An image on a grid that came from CIFTI files."""
-    from nibabel import cifti2
-    from nibabel.cifti2.parse_cifti2 import Cifti2Parser
+    from nibabel.cifti2 import Cifti2Image
 
-    parser: Any = Cifti2Parser()
-    parser.parse(string=grid.cifti)
-    image = cifti2.Cifti2Image(values, parser.header)
-    kinds = "".join(_KINDS[type(parser.header.get_axis(d)).__name__] for d in range(values.ndim))
-    suffix, intent = _CIFTI_TYPES.get(kinds, ("unknown", "ConnUnknown"))
+    header, _, intent = _cifti_header(grid)
+    image: Any = Cifti2Image(values, header)
     image.nifti_header.set_intent(intent)
-    image.extra["suffix"] = f".{suffix}.nii"
     return image
 
 
-_KINDS = {"BrainModelAxis": "d", "ParcelsAxis": "p", "ScalarAxis": "s", "SeriesAxis": "t"}
-_CIFTI_TYPES = {
-    "dd": ("dconn", "ConnDense"),
-    "td": ("dtseries", "ConnDenseSeries"),
-    "pp": ("pconn", "ConnParcels"),
-    "tp": ("ptseries", "ConnParcelSries"),
-    "sd": ("dscalar", "ConnDenseScalar"),
-    "sp": ("pscalar", "ConnParcelScalr"),
-    "dp": ("pdconn", "ConnParcelDense"),
-    "pd": ("dpconn", "ConnDenseParcel"),
-}
+def cifti_suffix(grid: Grid) -> str:
+    return f".{_cifti_header(grid)[1]}.nii"
+
+
+def _cifti_header(grid: Grid) -> tuple[Any, str, str]:
+    from nibabel.cifti2.parse_cifti2 import Cifti2Parser
+
+    parser: Any = Cifti2Parser()
+    with explained("The model's description of its CIFTI axes {}. Save the model again."):
+        parser.parse(string=grid.cifti)
+        axes = [parser.header.get_axis(mode) for mode in range(len(grid.shape))]
+    kinds = "".join(_KINDS[type(axis).__name__] for axis in axes)
+    return parser.header, *_CIFTI_TYPES.get(kinds, ("unknown", "ConnUnknown"))
 
 
 def indexes(grid: Grid) -> list[pd.Index]:
