@@ -10,6 +10,7 @@ import numpy as np
 from tensorglm._arrays.bases.basis import BASES
 from tensorglm._arrays.bases.presence import present
 from tensorglm._arrays.bases.transforms import check_transform
+from tensorglm._arrays.cohorts.stores import portable
 from tensorglm._penalties import PENALTIES, Penalty
 from tensorglm.errors import InputError
 
@@ -41,6 +42,9 @@ class TensorTerm:
     name: str | None = None
     symmetric: tuple[int, int] | None = None
     transform: str | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"x": portable(self.x)}
 
     def __post_init__(self) -> None:
         check_transform(self.transform)

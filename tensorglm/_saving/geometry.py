@@ -27,7 +27,8 @@ def write(geometry: Geometry) -> dict[str, Any]:
         "shape": list(geometry.shape),
         "cells": geometry.cells and list(geometry.cells),
         "labels": [
-            axis and [axis.name, axis.labels and list(axis.labels)] for axis in geometry.labels
+            axis and [axis.name, axis.labels and list(axis.labels), axis.weak]
+            for axis in geometry.grid.labels[: len(geometry.shape)]
         ],
         "cifti": geometry.grid.cifti,
         **{key: getattr(geometry, key) for key in plain},
@@ -91,13 +92,15 @@ def _cells(state: Mapping[str, Any], shape: Shape, matrices: list[Array | None])
 
 def _labels(state: Mapping[str, Any], shape: Shape) -> Axes:
     axes: list[Axis | None] = []
-    entries = _plain(state, "labels", list, lambda entries: len(entries) == len(shape))
+    entries = _plain(state, "labels", list, lambda entries: len(entries) <= len(shape))
     for entry, p in zip(entries or (), shape, strict=False):
-        _require(entry is None or (isinstance(entry, list) and len(entry) == 2), "labels")
+        _require(entry is None or (isinstance(entry, list) and len(entry) == 3), "labels")
         named = dict(zip(("name", "labels"), entry or (), strict=False))
         labels = _plain(named, "labels", list, lambda labels, p=p: len(labels) == p)
         _require(all(type(label) in (str, int, float) for label in labels or ()), "labels")
-        axes.append(entry and Axis(_plain(named, "name", str), labels and tuple(labels)))
+        axes.append(
+            entry and Axis(_plain(named, "name", str), labels and tuple(labels), entry[2] is True)
+        )
     return tuple(axes)
 
 

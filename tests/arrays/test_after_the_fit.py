@@ -24,7 +24,13 @@ from tensorglm._runtime import Settings, running
 rng = np.random.default_rng(0)
 X = rng.normal(size=(80, 4, 3))
 Y = 0.3 * X[:, 0, 0] + rng.normal(size=80)
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "scheduler_port": 0,
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
 
 
 def model(img):
@@ -70,10 +76,12 @@ def test_a_closed_file_is_refused(tmp_path):
     with h5py.File(tmp_path / "x.h5", "w") as file:
         result = model(file.create_dataset("x", data=X)).fit()
         copy = pickle.dumps(result)
+        column = pickle.dumps(model([file.create_dataset(str(i), data=x) for i, x in enumerate(X)]))
     assert_allclose(result.tensors["img"].bse, model(X).fit().tensors["img"].bse)
     with pytest.raises(tg.NoDataError, match="file or cluster was closed"):
         answers(result)
     assert_allclose(answers(pickle.loads(copy)), EXPECTED)
+    assert_allclose(answers(pickle.loads(column).fit()), EXPECTED)
 
 
 def fit_in_a_task(img):

@@ -47,6 +47,8 @@ class StoreCohort(BlockCohort):
 
 def portable(store: Any) -> Any:
     """What to pickle in a store's place. An HDF5 dataset cannot be, but can be opened by name."""
+    if isinstance(store, list):
+        return list(map(portable, store))
     if not type(store).__module__.startswith("h5py"):
         return store
     if not store:  # it has been closed

@@ -92,13 +92,26 @@ def commonest(grids: Sequence[Grid]) -> Grid:
         grids = _most(
             placed, lambda g: (np.round(g.affine / MILLIMETRES[g.unit], 2) + 0.0).tobytes()
         )
-    labelled = [g for g in grids if any(g.axes)] or [g for g in grids if any(g.labels)]
+    labelled = [g for g in grids if any(axis and not axis.weak for axis in g.labels)]
+    labelled = labelled or [g for g in grids if any(g.labels)]
     if not labelled:
         return replace(grids[0], shape=shape)
     grids = _most(labelled, lambda g: frozenset(_label_sets(g)))
     usual = _most(grids, lambda g: g.labels)
     chosen = usual[0] if 2 * len(usual) > len(grids) else grids[0]
-    return replace(chosen, shape=shape if len(chosen.shape) > len(shape) else chosen.shape)
+    # Weak labels that differ from one subject to the next are no labels of the cohort's.
+    labels = tuple(
+        None if axis and axis.weak and not _in_all(axis, mode, grids) else axis
+        for mode, axis in enumerate(chosen.labels)
+    )
+    shape = shape if len(chosen.shape) > len(shape) else chosen.shape
+    return replace(chosen, shape=shape, labels=chosen.labels if labels == chosen.labels else labels)
+
+
+def _in_all(axis: Axis, mode: int, grids: list[Grid]) -> bool:
+    wanted = set(axis.labels or ())
+    others = (grid.labels[mode] for grid in grids if mode < len(grid.labels))
+    return all(other is None or set(other.labels or ()) == wanted for other in others)
 
 
 def _most(grids: list[Grid], key: Callable[[Any], Hashable]) -> list[Grid]:
@@ -115,7 +128,7 @@ def _label_sets(grid: Grid) -> Iterator[frozenset[Any]]:
 
 
 def _only_positions(axis: Axis) -> bool:
-    return axis.weak and all(isinstance(label, int) for label in axis.labels or ())
+    return axis.weak and axis.labels == tuple(range(len(axis.labels or ())))
 
 
 def trimmed(shape: Shape, keep: int = 0) -> Shape:

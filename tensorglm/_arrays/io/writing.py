@@ -59,7 +59,7 @@ def _cifti_header(grid: Grid) -> tuple[Any, str, str]:
 
     parser: Any = Cifti2Parser()
     with explained("The model's description of its CIFTI axes {}. Save the model again."):
-        parser.parse(string=grid.cifti)
+        parser.parse(string=str(grid.cifti).encode())
         axes = [parser.header.get_axis(mode) for mode in range(len(grid.shape))]
     kinds = "".join(_KINDS[type(axis).__name__] for axis in axes)
     return parser.header, *_CIFTI_TYPES.get(kinds, ("unknown", "ConnUnknown"))

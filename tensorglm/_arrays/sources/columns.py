@@ -10,6 +10,7 @@ import pandas as pd
 
 from tensorglm._arrays.cohorts.blocks import BlockCohort
 from tensorglm._arrays.cohorts.scans import ScanCohort
+from tensorglm._arrays.cohorts.stores import portable
 from tensorglm._arrays.cohorts.workers import from_scans
 from tensorglm._arrays.io.formats import is_image, is_path, open_scan
 from tensorglm._arrays.io.grid import Grid, check_shape
@@ -31,6 +32,15 @@ class ColumnSource(Source):
         self._headers: dict[int, Scan | str] = {}
         # These subjects in the order of the grid's labels, once that is known.
         self._scans: list[Scan] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The headers, which may hold open datasets, are read again if they are needed.
+        state: dict[str, Any] = vars(self) | {
+            "_entries": portable(self._entries),
+            "_headers": {},
+            "_scans": [],
+        }
+        return {key: value for key, value in state.items() if key != "grid"}
 
     @cached_property
     def grid(self) -> Grid:  # type: ignore[override]
