@@ -83,9 +83,13 @@ def start() -> None:
     print(f"{platform.machine()}, {os.cpu_count()} cores, numpy {np.__version__}")
 
 
+def shared() -> Path:
+    return Path(os.environ.get("TENSORGLM_SHARED", "../shared"))
+
+
 def soop_table() -> pd.DataFrame:
     """The 906 patients of the Stroke Outcome Optimization Project with a map, score and age."""
-    folder = Path(os.environ.get("TENSORGLM_SHARED", "../shared")) / "data" / "soop"
+    folder = shared() / "data" / "soop"
     table = tg.read_table(folder / "participants.tsv", missing=["89+"])
     pattern = str(folder / "NIfTI" / "bwsr{participant_id}_lesion.nii.gz")
     table["lesion"] = tg.image_paths(table, pattern, missing="drop")

@@ -45,9 +45,9 @@ class Criterion:
             return np.inf
         if self.name == "reml":
             return _restricted_deviance(solution, self.quasi)
-        if self.name == "gcv" and likelihood.family.fixed_scale:
-            # GCV sets all leverages equal. Near separation they are far from equal, and its own
-            # formula would always choose the weakest penalty.
+        # GCV sets all leverages equal. Near separation they are far from equal, and its own formula
+        # would always choose the weakest penalty.
+        if self.name == "loo" or (self.name == "gcv" and likelihood.family.fixed_scale):
             hat_values = solution.information.hat_values()
             return likelihood.left_out_deviance(iterate.eta, hat_values) / n
         if self.name == "gcv":

@@ -10,8 +10,9 @@ from tensorglm._fitting.choices import Selection, Trial
 from tensorglm._fitting.criteria import Criterion
 from tensorglm._fitting.iterative import is_iterative
 from tensorglm._fitting.problem import Problem
+from tensorglm._fitting.search import best_fit
 from tensorglm._fitting.solver import Options, Solution
-from tensorglm._fitting.starts import covariates_only
+from tensorglm._fitting.starts import covariates_only, known_values
 from tensorglm._fitting.subject_space import with_spans
 from tensorglm._fitting.tuning import tune_in_turn, untuned
 from tensorglm._runtime import progress_bar, without_bars
@@ -85,7 +86,10 @@ def _scored(
     if untuned(problem) and not is_iterative(problem) and (null := covariates_only(problem)):
         held = problem.with_likelihood(null.problem.likelihood.with_dispersion_fixed())
         stop = tune_in_turn(held, null.eta, options, lambda _: replace(criterion, quick=True))[0]
-        whole, folds, tests = stop.solutions[0], stop.solutions[1:], stop.tests
+        folds, tests = stop.solutions, stop.tests
+        whole = best_fit(
+            stop.problem, replace(options.rough(1e-3), n_starts=1), known_values(folds[0].iterate)
+        )
     else:
         trains, tests = criterion.divide(problem)
         whole, folds = fitter(problem, None), [fitter(part, k) for k, part in enumerate(trains)]

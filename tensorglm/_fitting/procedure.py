@@ -36,7 +36,7 @@ class Procedure:
 
     def __post_init__(self) -> None:
         if self.tune is not None:
-            require_criterion("tune", self.tune, ("gcv", "bic", "cv", "reml"))
+            require_criterion("tune", self.tune, ("gcv", "loo", "bic", "cv", "reml"))
 
     def fit(self, problem: Problem, given: Sequence[Known] | None = None) -> Solution:
         """Terms marked as `selected` have their ranks chosen first, by BIC or by prediction."""
@@ -156,6 +156,8 @@ class Procedure:
                     "Subjects and voxels are both too many to cross-validate a full-rank penalty. "
                     "Use a basis, give alpha, or pass tune='reml', which takes rows as independent."
                 )
+        elif choice is None and term.is_full_ridge and self._suits_leaving_one_out(problem):
+            choice = "loo"
         elif choice is None:
             choice = "gcv" if term.quadratic and self._suits_gcv(problem) else "cv"
         if isinstance(choice, str) and choice == "reml" and not term.quadratic:
@@ -164,6 +166,13 @@ class Procedure:
                 "Use ridge() or smooth(), or tune='cv'."
             )
         return self._criterion(choice, problem)
+
+    def _suits_leaving_one_out(self, problem: Problem) -> bool:
+        """Real images give rows very unequal leverages, and GCV then penalises far too little."""
+        quadratic = all(term.quadratic for term in problem.terms)
+        return (
+            problem.linear and quadratic and self.groups is None and problem.likelihood.independent
+        )
 
     def _suits_gcv(self, problem: Problem) -> bool:
         """Here GCV comes close to cross-validation (benchmarks/tuning.py), and is quicker."""

@@ -35,7 +35,7 @@ class Spectrum:
         within = fisher[np.ix_(others, others)] + np.diag(model.upper[others])
         inverse = np.linalg.pinv(within / scales / scales[:, None], rtol=1e-12, hermitian=True)
         inverse /= scales * scales[:, None]
-        self._regression = inverse @ fisher[others, part]
+        self._inverse, self._regression = inverse, inverse @ fisher[others, part]
         projected = fisher[part, part] - fisher[part, others] @ self._regression
         values, self._vectors = scipy.linalg.eigh(projected, overwrite_a=True, driver="evd")
         self.values = np.where(values > 1e-15 * iterate.units[part].sum(), values, 0.0)
@@ -56,6 +56,17 @@ class Spectrum:
         """Each term's degrees of freedom at the start; the path's own term is overwritten."""
         problem = self._iterate.problem
         return [0.0] if len(problem.terms) == 1 else Information(self._iterate).term_dfs
+
+    @cached_property
+    def shares_of_rows(self) -> tuple[Array, Array]:
+        """The other coordinates' hat values, (n,), and each row's square along each eigenvector."""
+        design, weight = self._iterate.design, self._iterate.working.weight
+        others = weight.root(design[:, self._others])
+        own = (
+            weight.root(design[:, self._iterate.slices[self.index + 1]]) - others @ self._regression
+        )
+        along = np.square(own @ self._vectors) * (self.values > 0)
+        return np.sum(others @ self._inverse * others, axis=1), along
 
     def solve(self, problem: Problem) -> Solution:
         """The same problem at another strength, in the time of a product with the design."""
@@ -82,7 +93,7 @@ class _PathSolution(Solution):
 class _PathInformation(Information):
     def __init__(self, iterate: Iterate, spectrum: Spectrum, ridge: float) -> None:
         super().__init__(iterate)
-        self._spectrum, self._ratios = spectrum, spectrum.values / ridge
+        self._spectrum, self._strength, self._ratios = spectrum, ridge, spectrum.values / ridge
 
     @cached_property
     def term_dfs(self) -> list[float]:
@@ -96,5 +107,8 @@ class _PathInformation(Information):
         return float(np.sum(self._spectrum.counts * np.log1p(self._ratios)))
 
     def hat_values(self) -> Array:
+        if np.ndim(self._spectrum.counts) == 0:
+            fixed, along = self._spectrum.shares_of_rows
+            return fixed + along @ (1 / (self._spectrum.values + self._strength))
         counts = self.iterate.problem.likelihood.freq_weights
         return counts * self.df / counts.sum()

@@ -93,7 +93,7 @@ def tune_in_turn(
                 walk = Walk(problem, index, criteria[index], options, advance, near)
                 best = walk.run(references[index])
                 walk.criterion.require_finite(best.score)
-                problem = best.solutions[0].problem
+                problem = best.problem
                 alphas, scores, dfs = np.array(sorted(walk.tried, reverse=True)).T
                 standardised = problem.terms[index].penalty._power is None
                 name = walk.criterion.name

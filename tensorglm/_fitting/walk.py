@@ -16,16 +16,18 @@ from tensorglm._fitting.starts import Known, covariates_only, known_values, star
 from tensorglm._fitting.units import in_standard_units
 
 _DECADES = 11
-_PATH_TOL = 1e-5
+# How closely each fit is made: by default, for a quick comparison, and for REML's determinant.
+_PATH_TOL, _QUICK_TOL, _REML_TOL = 1e-5, 1e-3, 1e-12
 
 
 class Stop(NamedTuple):
     alpha: float
     score: float
     df: float
-    #: On all the rows, then on each fold's training rows.
+    #: On all the rows, unless the walk is quick, then on each fold's training rows.
     solutions: list[Solution]
-    #: Each fold's held-out rows.
+    #: The problem at this strength, and each fold's held-out rows.
+    problem: Problem
     tests: list[Problem]
 
 
@@ -46,10 +48,13 @@ class Walk:
         near: Solution | None = None,
     ) -> None:
         self.index, self.criterion, self.advance = index, criterion, advance
-        tol = 1e-12 if criterion.name == "reml" else _PATH_TOL
+        tol = (
+            _REML_TOL if criterion.name == "reml" else _QUICK_TOL if criterion.quick else _PATH_TOL
+        )
         self.options = replace(options.rough(tol), n_starts=1, polish=criterion.name == "reml")
         trains, self.tests = criterion.divide(problem)
-        self.problems = [problem, *(in_standard_units(train, index) for train in trains)]
+        self.problem = problem
+        self.problems = [problem][criterion.quick :] + [in_standard_units(t, index) for t in trains]
         term = problem.terms[index]
         self.size = term.structure.size
         self.gradual = term.quadratic and (term.structure.linear or term.penalty.on != "all")
@@ -60,7 +65,8 @@ class Walk:
 
     def run(self, reference: float) -> Stop:
         ratio = 10 ** (1 / self.per_decade)
-        best = stop = self._top(100 * reference)
+        short = self.criterion.quick and self.gradual and not self.full
+        best = stop = self._top((3 if short else 100) * reference)
         since_best = 0
         for _ in range(_DECADES * self.per_decade):
             previous, stop = stop, self._visit(stop.alpha / ratio, stop.solutions)
@@ -70,6 +76,8 @@ class Walk:
                 best, since_best = stop, 0
             elif stop.score < best.score:
                 self.tried[-1] = (stop.alpha, best.score, stop.df)
+            if short and not stop.score < (1 - _QUICK_TOL) * previous.score:
+                return best
             if self._is_finished(previous, stop, best, since_best / self.per_decade):
                 break
         if self.criterion.name == "reml":
@@ -116,10 +124,12 @@ class Walk:
             if chart.has_dead_components and not chart.revives:
                 solution = better(solution, best_fit(problem, self.options))
             solutions.append(solution)
-        score = self.criterion.score(solutions[0], solutions[1:], self.tests)
-        stop = Stop(
-            alpha, score, solutions[0].information.term_dfs[self.index], solutions, self.tests
+        score = self.criterion.score(solutions[0], solutions[-len(self.tests) :], self.tests)
+        df, problem = (
+            solutions[0].information.term_dfs[self.index],
+            at_strength(self.problem, self.index, alpha),
         )
+        stop = Stop(alpha, score, df, solutions, problem, self.tests)
         self.tried.append(stop[:3])
         self.advance()
         return stop

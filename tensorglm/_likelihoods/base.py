@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -74,6 +74,9 @@ class Likelihood(ABC):
     freq_weights: Array
     var_weights: Array
     trials: Array
+
+    #: Each row has a term of its own in the likelihood.
+    independent: ClassVar[bool] = False
 
     @abstractmethod
     def working(self, eta: Array) -> Working:

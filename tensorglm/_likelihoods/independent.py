@@ -18,6 +18,7 @@ from tensorglm.errors import InputError
 class IndependentLikelihood(Likelihood):
     #: An `ExponentialFamily`, which gives each row's terms.
     family: Any
+    independent = True
 
     def working(self, eta: Array) -> Working:
         with np.errstate(all="ignore"):
