@@ -56,6 +56,9 @@ class TermLayout:
     def structure(self, ranks: Any) -> tuple[Structure, str | None]:
         return build_structure(self.spec.kind, ranks, self.shape, self.term.name, self.penalty.on)
 
+    def at_ranks(self, ranks: Any) -> Structure:
+        return self.structure(ranks)[0]
+
 
 class Assembly:
     """A checked design. Its arrays are read when `problem` is first asked for."""
@@ -132,7 +135,7 @@ class Assembly:
                     np.ones(len(self.design.rows)) if multiplier is None else multiplier,
                     penalty,
                     selected=layout.spec.ranks in SEARCHES and not structure.linear,
-                    cross_validated=layout.spec.ranks == "cv",
+                    candidates=layout.at_ranks if layout.spec.ranks == "cv" else None,
                     relearn=partial(_arrays, prepared, penalty) if prepared.learned else None,
                 )
             )

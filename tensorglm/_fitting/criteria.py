@@ -61,7 +61,7 @@ class Criterion:
             misfit = -2 * likelihood.reported_loglike(iterate.eta, solution.natural_scale)
             if np.isnan(misfit):  # a family with a deviance and no density
                 misfit = n * np.log(iterate.deviance / n)
-        df = solution.information.df + likelihood.family.estimates_dispersion
+        df = solution.information.df + likelihood.n_own_parameters
         return float(misfit + df * (np.log(n) if self.name == "bic" else 2.0))
 
     def require_finite(self, best: float) -> None:

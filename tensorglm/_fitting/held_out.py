@@ -16,7 +16,7 @@ from tensorglm._fitting.starts import covariates_only, known_values
 from tensorglm._fitting.subject_space import with_spans
 from tensorglm._fitting.tuning import tune_in_turn, untuned
 from tensorglm._runtime import progress_bar, without_bars
-from tensorglm._structures import Full, Structure
+from tensorglm._structures import Structure
 from tensorglm._types import Array
 
 _RANKS = (1, 2, 3, 4, 6, 8, 12)
@@ -41,14 +41,14 @@ def choose_by_prediction(
 
     `fitter` fits a fold, or all the rows, where the folds cannot tune the penalties themselves.
     """
-    term = problem.terms[index]
-    shape, structure = term.structure.shape, term.structure
+    at_ranks = problem.terms[index].candidates
+    assert at_ranks is not None
     with progress_bar("Selecting ranks") as advance, without_bars():
-        full = _scored(problem, index, Full(shape, shape), criterion, options, fitter)
+        full = _scored(problem, index, at_ranks("full"), criterion, options, fitter)
         low: list[_Candidate] = []
         for rank in _RANKS:
             advance()
-            structure = type(structure).build(rank, shape, term.name, term.penalty.on)[0]
+            structure = at_ranks(rank)
             if structure.size >= full.trial.structure.size:
                 break
             low.append(_scored(problem, index, structure, criterion, options, fitter))

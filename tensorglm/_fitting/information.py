@@ -1,6 +1,6 @@
 """What the information at an estimate says: degrees of freedom, and what is not determined."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -46,7 +46,9 @@ class Information:
             df = max(float(leverages[owners == owner].sum()), 0.0)
             if term.probes is not None:
                 shrunk = np.square(term.probes @ self.root[iterate.slices[owner]]).sum(axis=1)
-                df = term.structure.size - float(self.ridge[owners == owner][0] * shrunk.mean())
+                df = np.prod(term.arrays.shape) - float(
+                    self.ridge[owners == owner][0] * shrunk.mean()
+                )
             elif term.unpenalised_size and null is not None:
                 # A direction shared with earlier columns is charged to the last term in it.
                 df = (
@@ -116,8 +118,15 @@ class Information:
         )
         weight, prior = iterate.working.weight, iterate.problem.likelihood.weights
         fisher, even = iterate.fisher_of(self.active), prior * weight.diagonal.sum() / prior.sum()
+        # Strata, and the like, hide directions that even weights would show.
+        separable = iterate.problem.likelihood.independent or self.separated
         return ParameterSystem(
-            design, weight, self.ridge, fisher, self._scales, lambda: gram(design, even)
+            design,
+            weight,
+            self.ridge,
+            fisher,
+            self._scales,
+            partial(gram, design, even) if separable else fisher.copy,
         )
 
     def _padded(self, matrix: Array) -> Array:

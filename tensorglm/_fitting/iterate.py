@@ -151,9 +151,25 @@ class Iterate:
     def covariate_params(self) -> Array:
         return self.covariate_map() @ np.concatenate([block.position for block in self.blocks])
 
+    def shift_gradient(self) -> Array:
+        """(k,): of the constant that centring took from a model with no intercept to put it in."""
+        covariates = self.problem.covariates
+        if not covariates.beside_intercept:
+            return np.zeros(self.design.shape[1])
+        pairs = zip(self.problem.terms, self.means[1:], strict=True)
+        own = [np.zeros_like(self.gamma), *(term.multiplier.mean() * mean for term, mean in pairs)]
+        return covariates.matrix.mean(axis=0) @ self.covariate_map() + np.concatenate(own)
+
+    @cached_property
+    def predictor(self) -> Array:
+        """`eta` as the reported coefficients give it, which it equals up to that constant."""
+        return self.eta + self.shift_gradient() @ np.concatenate([b.position for b in self.blocks])
+
     def for_held_out(self, other: Problem) -> tuple[Array, Likelihood]:
         """The predictor for other rows, and their likelihood under this fit."""
-        return self.predict(other), self.problem.likelihood.held_out(other.likelihood, self.eta)
+        return self.predict(other), self.problem.likelihood.held_out(
+            other.likelihood, self.predictor
+        )
 
     def held_out_deviances(self, other: Problem) -> Array:
         eta, likelihood = self.for_held_out(other)

@@ -25,10 +25,13 @@ class Covariates:
     null : (q, q - rank), the combinations of coefficients that no data could determine.
     """
 
-    def __init__(self, matrix: Array) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Array, beside_intercept: bool = False) -> None:
+        """`beside_intercept` centres the basis, for a likelihood that has one of its own."""
+        self.matrix, self.beside_intercept = matrix, beside_intercept
         lengths = np.linalg.norm(matrix, axis=0)
         self.lengths = np.where(lengths > 0, lengths, 1.0)
+        if beside_intercept:
+            matrix = matrix - matrix.mean(axis=0)
         wide = matrix.shape[0] < matrix.shape[1]
         left, sizes, right = np.linalg.svd(matrix / self.lengths, full_matrices=wide)
         self.rank = int(np.sum(sizes > 1e-11))
@@ -40,7 +43,8 @@ class Covariates:
             self.to_params -= idle @ (idle.T @ self.to_params)
 
     def spans(self, columns: Array) -> bool:
-        rest = columns - self.basis @ (self.basis.T @ columns)
+        rest = columns - columns.mean(axis=0) if self.beside_intercept else columns
+        rest = rest - self.basis @ (self.basis.T @ rest)
         return bool(np.all(np.linalg.norm(rest, axis=0) <= 1e-9 * np.linalg.norm(columns, axis=0)))
 
 
@@ -55,8 +59,8 @@ class Term:
     penalty: Penalty = NO_PENALTY
     #: The ranks are to be, or were, chosen from the data.
     selected: bool = False
-    #: They are chosen by held-out prediction, with full rank among the candidates.
-    cross_validated: bool = False
+    #: If they are chosen by held-out prediction: the structure at one rank in each mode, or "full".
+    candidates: Callable[[Any], Structure] | None = None
     #: From training rows to every row's arrays as learned from them, if anything is learned.
     relearn: Callable[[Array], Contractor] | None = None
     #: The directions that a full-rank ridge is solved in, if not the voxels themselves.
@@ -122,6 +126,10 @@ class Problem:
     likelihood: Likelihood
     covariates: Covariates
     terms: tuple[Term, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.likelihood.family.absorbs_intercept and not self.covariates.beside_intercept:
+            object.__setattr__(self, "covariates", Covariates(self.covariates.matrix, True))
 
     @property
     def linear(self) -> bool:

@@ -1,6 +1,6 @@
 """A whole fit: choose the ranks, tune the penalties, and find the optimum."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,20 +9,24 @@ import numpy as np
 
 from tensorglm._fitting.choices import Selection
 from tensorglm._fitting.criteria import Criterion, make_criterion
+from tensorglm._fitting.firth import bias_reduced, evenly_adjusted
 from tensorglm._fitting.held_out import choose_by_prediction
 from tensorglm._fitting.iterative import grown, is_iterative
 from tensorglm._fitting.problem import Problem, Term
 from tensorglm._fitting.search import best_fit, or_continued
 from tensorglm._fitting.selection import select
 from tensorglm._fitting.solver import Options, Solution
-from tensorglm._fitting.starts import Known
+from tensorglm._fitting.starts import Known, covariates_only
 from tensorglm._fitting.subject_space import with_shared_spans, with_spans
 from tensorglm._fitting.tuning import tuned_fit, untuned
+from tensorglm._fitting.variances import RestrictedLikelihood, with_variances
+from tensorglm._likelihoods import MixedLikelihood
 from tensorglm._structures import Structure
 from tensorglm._types import Array
 from tensorglm.errors import InputError, LimitError, TuningWarning, _warn
 
 _ROWS_HELD_OUT = 400
+_TUNINGS_WITH_VARIANCES = 4
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Procedure:
         indices = [i for i, term in enumerate(problem.terms) if term.selected]
         if given is not None and (indices or untuned(problem)):
             _warn("`start` is not used while ranks or a penalty are being chosen.", TuningWarning)
-        problem, selections = self._cross_validated(problem, indices)
+        problem, selections = self._cross_validated(self._with_first_variances(problem), indices)
         if indices := [index for index in indices if index not in selections]:
             solution = self._selected(problem, indices * min(2, len(indices)), "bic")
         else:
@@ -66,7 +70,7 @@ class Procedure:
         """The problem at the ranks that predict best, for each of these terms that asks."""
         selections: dict[int, Selection] = {}
         problem = with_shared_spans(problem) if indices else problem
-        for index in (index for index in indices if problem.terms[index].cross_validated):
+        for index in (index for index in indices if problem.terms[index].candidates):
             choice = "cv" if self.tune is None or isinstance(self.tune, str) else self.tune
             # With few subjects, the luck of one division would outweigh the differences.
             repeats = int(np.clip(_ROWS_HELD_OUT // len(problem.likelihood), 1, 3))
@@ -97,7 +101,7 @@ class Procedure:
         smallest: Structure,
     ) -> Solution:
         """Choose one term's ranks, after those of any other term that asks for it."""
-        problem = problem.changed(index, structure=smallest)
+        problem = self._with_first_variances(problem).changed(index, structure=smallest)
         others = [i for i, term in enumerate(problem.terms) if term.selected and i != index]
         problem, selections = self._cross_validated(problem, others)
         order = [*(i for i in others if i not in selections), index]
@@ -129,13 +133,55 @@ class Procedure:
 
     def _at_ranks(self, problem: Problem, given: Sequence[Known] | None = None) -> Solution:
         problem = with_spans(problem, self.options.seed)
+        if is_iterative(problem):
+            return self._iteratively(problem, given)
         criterion_for = partial(self._tuning_criterion, problem)
+        start = evenly_adjusted(problem) if self.options.bias_reduction else problem
+        solution = self._first_fit(start, criterion_for, given)
+        if self.options.bias_reduction:
+            return bias_reduced(problem, solution, self.options)
+        if isinstance(problem.likelihood, MixedLikelihood):
+            # A strength means something only at given variances, so the two are found in turn.
+            for _ in range(_TUNINGS_WITH_VARIANCES if untuned(problem) else 0):
+                alphas = [solution.problem.terms[i].penalty._strength for i in solution.paths]
+                likelihood = with_variances(solution, self.options, self.quasi).problem.likelihood
+                solution = tuned_fit(
+                    problem.with_likelihood(likelihood), self.options, criterion_for
+                )
+                again = [solution.problem.terms[i].penalty._strength for i in solution.paths]
+                if np.allclose(again, alphas, rtol=0.01, atol=0):
+                    break
+            solution = with_variances(solution, self.options, self.quasi)
+        return solution
+
+    def _first_fit(
+        self,
+        problem: Problem,
+        criterion_for: Callable[[Term], Criterion],
+        given: Sequence[Known] | None,
+    ) -> Solution:
         if untuned(problem):
-            solution = tuned_fit(problem, self.options, criterion_for)
-        else:
-            solution = best_fit(problem, self.options, given)
-        if not is_iterative(problem):
-            return solution
+            return tuned_fit(problem, self.options, criterion_for)
+        return best_fit(problem, self.options, given)
+
+    def _with_first_variances(self, problem: Problem) -> Problem:
+        """Those of the random effects beside the covariates alone, which every fit starts from."""
+        if not (problem.terms and isinstance(problem.likelihood, MixedLikelihood)):
+            return problem
+        null = covariates_only(problem)
+        if null is None:
+            return problem
+        likelihood = RestrictedLikelihood(null, self.quasi).best(rough=True)[0]
+        return problem.with_likelihood(likelihood)
+
+    def _iteratively(self, problem: Problem, given: Sequence[Known] | None) -> Solution:
+        if self.options.bias_reduction or isinstance(problem.likelihood, MixedLikelihood):
+            raise LimitError(
+                "Subjects and voxels are both too many for an exact full-rank fit, which random "
+                "effects and bias reduction need. Use a basis, or low ranks."
+            )
+        criterion_for = partial(self._tuning_criterion, problem)
+        solution = self._first_fit(problem, criterion_for, given)
 
         def retune(near: Solution) -> Solution:
             pairs = zip(problem.terms, near.problem.terms, strict=True)
@@ -156,6 +202,8 @@ class Procedure:
                     "Subjects and voxels are both too many to cross-validate a full-rank penalty. "
                     "Use a basis, give alpha, or pass tune='reml', which takes rows as independent."
                 )
+        elif choice is None and term.quadratic and isinstance(problem.likelihood, MixedLikelihood):
+            choice = "reml"
         elif choice is None and term.is_full_ridge and self._suits_leaving_one_out(problem):
             choice = "loo"
         elif choice is None:
@@ -164,6 +212,15 @@ class Procedure:
             raise InputError(
                 f"tune='reml' needs a quadratic penalty, and {term.name!r} has {term.penalty!r}. "
                 "Use ridge() or smooth(), or tune='cv'."
+            )
+        if (
+            isinstance(choice, str)
+            and choice in ("gcv", "loo")
+            and not problem.likelihood.independent
+        ):
+            raise InputError(
+                f"tune={choice!r} leaves out one row at a time, which needs rows that enter the "
+                "likelihood each by itself. For this model, use 'cv', 'reml' or 'bic'."
             )
         return self._criterion(choice, problem)
 
@@ -178,7 +235,12 @@ class Procedure:
         """Here GCV comes close to cross-validation (benchmarks/tuning.py), and is quicker."""
         size = sum(term.structure.size for term in problem.terms if not term.structure.linear)
         roomy = problem.likelihood.n >= 5 * size
-        return roomy and self.groups is None and not problem.likelihood.family.fixed_scale
+        return (
+            roomy
+            and self.groups is None
+            and problem.likelihood.independent
+            and not problem.likelihood.family.fixed_scale
+        )
 
     def _criterion(self, choice: Any, problem: Problem) -> Criterion:
         return make_criterion(choice, problem, self.groups, self.options.seed, self.quasi)

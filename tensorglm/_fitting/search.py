@@ -15,6 +15,7 @@ from tensorglm._fitting.starts import (
     start_from,
 )
 from tensorglm._fitting.support import unsupported
+from tensorglm._likelihoods import MixedLikelihood
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -75,8 +76,10 @@ def resume_from(problem: Problem, near: Iterate, options: Options) -> Solution |
 
 
 def or_continued(solution: Solution, near: Solution, options: Options) -> Solution:
-    """The better of a fit and one continued from a neighbour's, unless strengths may differ."""
-    if solution.problem.penalised:
+    """The better of a fit and one continued from a neighbour's, if their objectives agree."""
+    if solution.problem.penalised or solution.adjusted is not None:
+        return solution
+    if isinstance(solution.problem.likelihood, MixedLikelihood):
         return solution
     return better(solution, resume_from(solution.problem, near.iterate, options))
 

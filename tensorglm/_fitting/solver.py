@@ -7,6 +7,8 @@ from math import inf
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from tensorglm._fitting.choices import Path, Selection
 from tensorglm._fitting.information import Information
 from tensorglm._fitting.iterate import Iterate
@@ -32,10 +34,13 @@ class Options:
     seed: Any = 0
     #: Take the last, negligible step too. It costs a pass and doubles the digits.
     polish: bool = True
+    bias_reduction: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in _ITERATIONS:
             raise InputError(f"method={self.method!r} must be 'scoring' or 'block'.")
+        if not isinstance(self.bias_reduction, bool | np.bool_):
+            raise InputError(f"bias_reduction={self.bias_reduction!r} must be True or False.")
         if self.n_starts != "auto":
             require_count("n_starts", self.n_starts)
         if self.maxiter is not None:
@@ -66,6 +71,8 @@ class Solution:
     #: The choices that led to it, by the position of their term.
     paths: Mapping[int, Path] = field(default_factory=dict)
     selections: Mapping[int, Selection] = field(default_factory=dict)
+    #: Under bias reduction, the same estimate as the optimum for the adjusted responses.
+    adjusted: "Solution | None" = None
 
     @property
     def problem(self) -> Problem:

@@ -6,7 +6,6 @@ from math import prod
 from tensorglm._arrays.passes.spans import GrowingSpan, RowSpan, Span
 from tensorglm._fitting.problem import Problem
 from tensorglm._limits import MAX_PARAMETERS, available_memory
-from tensorglm._structures import Full
 
 #: Past this many subjects, an exact solve among them takes minutes for each penalty strength.
 MOST_SUBJECTS = 8_000
@@ -29,7 +28,7 @@ def with_shared_spans(problem: Problem) -> Problem:
     """With the exact spans that folds would each need, made once from all the rows."""
     for index, term in enumerate(problem.terms):
         shape, n = term.arrays.shape, len(term.multiplier)
-        full = replace(term, structure=Full(shape, shape)) if term.cross_validated else term
+        full = replace(term, structure=term.candidates("full")) if term.candidates else term
         if full.is_full_ridge and not is_too_large(n, prod(shape)):
             problem = problem.changed(
                 index, span=with_spans(problem.with_terms([full])).terms[0].span

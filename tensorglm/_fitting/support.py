@@ -32,6 +32,7 @@ def unsupported(solution: Solution) -> Smaller:
 
     With each comes a smaller structure that fits about as well; None is no term at all.
     """
+    solution = solution.adjusted or solution
     if solution.iterate not in _answers:
         _answers[solution.iterate] = {
             index: lower
@@ -78,7 +79,7 @@ def _needed_rise(solution: Solution, ratio: float) -> float:
         return np.inf
     if not likelihood.family.fixed_scale:
         return solution.pearson_scale * left * float(np.expm1(ratio / left))
-    overdispersion = 1.0 if likelihood.is_binary else max(1.0, solution.pearson_scale)
+    overdispersion = max(1.0, solution.pearson_scale) if likelihood.free_variance else 1.0
     return ratio * overdispersion
 
 

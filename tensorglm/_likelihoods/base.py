@@ -34,6 +34,8 @@ class Family(ABC):
     response_kind = "numeric"
     #: The response is a share of some trials.
     proportion = False
+    #: Adding a constant to the predictor changes nothing, so the model has no intercept.
+    absorbs_intercept = False
     #: The observed information equals the expected.
     canonical = False
     #: The deviance is a sum of squares, so that one step reaches its minimum.
@@ -42,8 +44,8 @@ class Family(ABC):
     estimates_dispersion = False
 
     @abstractmethod
-    def likelihood(self, *columns: Array) -> "Likelihood":
-        """Of these rows, whose columns are those of a `Likelihood`."""
+    def likelihood(self, *columns: Array, **more: Any) -> "Likelihood":
+        """Of rows with a `Likelihood`'s columns, and any `levels`, `events` and `strata`."""
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -110,6 +112,21 @@ class Likelihood(ABC):
         """What cross-validation balances between its folds."""
         return self.y if self.is_binary else np.zeros(len(self))
 
+    @property
+    def free_variance(self) -> bool:
+        """Can the variance differ from the family's? That of a class or a rank cannot."""
+        return not self.is_binary
+
+    @property
+    def effective_size(self) -> float:
+        """The number of observations that carry the information, such as events."""
+        return self.n
+
+    @property
+    def n_own_parameters(self) -> int:
+        """How many it estimates besides the coefficients and the scale."""
+        return int(self.family.estimates_dispersion)
+
     def take(self, rows: Array) -> Self:
         return replace(self, **{name: column[rows] for name, column in self._columns.items()})
 
@@ -127,6 +144,8 @@ class Likelihood(ABC):
             return f"numbers of rows ({len(self)} and {len(other)})"
         if self.family.key != other.family.key:
             return "families or links"
+        if type(self) is not type(other):
+            return "random effects"
         for name, ours in self._columns.items():
             if not np.allclose(ours, other._columns[name], rtol=1e-12, atol=0):
                 return _IN_WORDS.get(name, name)
@@ -165,9 +184,18 @@ class Likelihood(ABC):
         """What makes deviances at different estimated dispersions comparable."""
         return 0.0
 
+    def bias_adjusted(self, hat_values: Array, eta: Array) -> Self:
+        """With the responses whose score is Firth's adjusted one, at these leverages."""
+        raise InputError(
+            "bias_reduction=True is for the binomial and Poisson families without random effects. "
+            "For other models, a penalty such as ridge() keeps the estimates finite."
+        )
+
     def left_out_deviance(self, eta: Array, hat_values: Array) -> float:
         """The sum of each row's deviance in the fit without it, to first order."""
-        raise InputError(f"The {self.family.name} family has no GCV. Use tune='cv'.")
+        raise InputError(
+            "This likelihood has no leave-one-out formula here. Use tune='cv' or 'reml'."
+        )
 
     # Held-out rows
 
@@ -196,6 +224,14 @@ class Likelihood(ABC):
 
     def mean(self, eta: Array) -> Array:
         return self.family.mean(eta + self.offset)
+
+    def fitted_family(self, eta: Array) -> Family:
+        """With what it needs to predict, such as thresholds."""
+        return self.family
+
+    def score_rows(self, eta: Array, design: Array) -> Array:
+        """Each row's part in the score of these columns: a sandwich sums their squares."""
+        return design * self.working(eta).score[:, None]
 
     def standardised_residuals(self, eta: Array) -> Array:
         """The whitened score of one observation of each row."""

@@ -94,6 +94,23 @@ class Binomial(ExponentialFamily):
         ways = -np.log1p(trials) - special.betaln(trials * y + 1, trials * (1 - y) + 1)
         return weights * (ways + trials * (_saturated(y) - self.terms(y, eta)[0] / 2)) / scale
 
+    def added_counts(self, eta: Array) -> tuple[Array, Array]:
+        # The score gains half the slope's growth. Under the logit, half an event and half a
+        # failure give just that; other links need a little more of one or the other.
+        mu, slope = self.mean(eta), np.nan_to_num(self.mean_slope(eta))
+        if self.canonical:
+            return np.full_like(eta, 0.5), np.ones_like(eta)
+        with np.errstate(all="ignore"):
+            growth = (
+                self.link.inverse_deriv2(eta) / slope if self._logs is None else self._logs(eta)[3]
+            )
+            lacking = (
+                np.nan_to_num(growth / slope - (1 - 2 * mu) / self.variance(mu), posinf=0, neginf=0)
+                / 2
+            )
+        events = 0.5 + np.maximum(lacking, 0) * mu
+        return events, events + 0.5 + np.maximum(-lacking, 0) * (1 - mu)
+
     def draw(self, mu: Array, weights: Array, scale: float, rng: np.random.Generator) -> Array:
         trials = np.rint(weights)
         if not np.allclose(trials, weights):

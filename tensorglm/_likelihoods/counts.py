@@ -51,6 +51,12 @@ class Poisson(ExponentialFamily):
     def draw(self, mu: Array, weights: Array, scale: float, rng: np.random.Generator) -> Array:
         return rng.poisson(weights * mu) / weights
 
+    def added_counts(self, eta: Array) -> tuple[Array, Array] | None:
+        if self._log_link:
+            return np.full_like(eta, 0.5), np.zeros_like(eta)
+        events = self.link.inverse_deriv2(eta) * self.mean(eta) / self.mean_slope(eta) ** 2 / 2
+        return events, np.zeros_like(eta)
+
     def _damping(self, mu: Array) -> Array | float:
         """The mean over the variance."""
         return 1.0
@@ -74,6 +80,9 @@ class NegativeBinomial(Poisson):
     @property
     def key(self) -> tuple[Any, ...]:
         return *super().key, "estimated" if self.estimates_dispersion else self.alpha
+
+    def added_counts(self, eta: Array) -> None:
+        return None
 
     def held(self) -> "NegativeBinomial":
         return self.at(self.alpha, estimated=False)

@@ -27,12 +27,16 @@ class ExponentialFamily(Family):
             self.lowest = 0.0 if power > 0 else -np.inf
             self.includes_lowest = power < 2
 
-    def likelihood(self, *columns: Array) -> Likelihood:
+    def likelihood(self, *columns: Array, **more: Any) -> Likelihood:
         return IndependentLikelihood(self, *columns)
 
     @property
     def key(self) -> tuple[Any, ...]:
         return self.name, getattr(self.source, "var_power", None), *link_key(self.link)
+
+    def added_counts(self, eta: Array) -> tuple[Array, Array] | None:
+        """Firth's adjustment for each unit of leverage: events added, and weight added."""
+        return None
 
     def on_the_link_scale(self) -> "Normal":
         return Normal(families.Gaussian())

@@ -113,6 +113,13 @@ class IndependentLikelihood(Likelihood):
             return 0.0
         return -2 * float(self.weights @ self.family.saturated(self.y))
 
+    def bias_adjusted(self, hat_values: Array, eta: Array) -> Self:
+        if (added := self.family.added_counts(eta + self.offset)) is None:
+            return super().bias_adjusted(hat_values, eta)
+        weights = self.weights + hat_values * added[1]
+        y = (self.weights * self.y + hat_values * added[0]) / weights
+        return replace(self, y=y, var_weights=self.var_weights * weights / self.weights)
+
     def left_out_deviance(self, eta: Array, hat_values: Array) -> float:
         _, score, weight = self.working(eta)
         hat = np.minimum(hat_values / self.freq_weights, 1 - 1e-12)

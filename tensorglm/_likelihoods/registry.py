@@ -10,8 +10,10 @@ from statsmodels.genmod.families import links
 from tensorglm._likelihoods.base import Family
 from tensorglm._likelihoods.binomial import Binomial
 from tensorglm._likelihoods.counts import NegativeBinomial, Poisson
+from tensorglm._likelihoods.cox import Cox
 from tensorglm._likelihoods.exponential import ExponentialFamily, Normal
 from tensorglm._likelihoods.links import modern
+from tensorglm._likelihoods.ordinal import Ordinal
 from tensorglm.errors import InputError
 
 FAMILY_NAMES = {
@@ -27,6 +29,8 @@ FAMILY_NAMES = {
 FAMILIES: dict[str, Callable[[], Any]] = {
     **FAMILY_NAMES,
     "negative_binomial": lambda: NegativeBinomial(families.NegativeBinomial(alpha=1.0), True),
+    "ordinal": Ordinal,
+    "cox": Cox,
 }
 
 

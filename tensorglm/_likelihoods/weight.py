@@ -3,9 +3,12 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from tensorglm._limits import require_memory
 from tensorglm._multilinear import gram
 from tensorglm._types import Array
 
@@ -37,6 +40,13 @@ class Weight(ABC):
         """J'WJ."""
         return gram(self.root(design))
 
+    def sparse_gram(self, design: Any) -> Any:
+        """Z'WZ for a sparse Z. It is sparse itself only where W allows."""
+        what = f"With this family, {design.shape[1]:,} random effects"
+        remedy = "Use cov_type='cluster' in place of the largest grouping."
+        require_memory(40.0 * design.shape[0] * design.shape[1], what, remedy)
+        return design.T @ self.times(design.toarray())
+
     def squares(self, design: Array) -> Array:
         """The diagonal of J'WJ."""
         return np.square(self.root(design)).sum(axis=0)
@@ -65,6 +75,9 @@ class DiagonalWeight(Weight):
 
     def gram(self, design: Array) -> Array:
         return gram(design, self.values)
+
+    def sparse_gram(self, design: Any) -> Any:
+        return design.T @ (sparse.diags_array(self.values) @ design)
 
     def squares(self, design: Array) -> Array:
         if design.ndim == 1:

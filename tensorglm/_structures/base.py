@@ -71,6 +71,11 @@ class Structure(ABC):
         """What a methods section says of the coefficient array."""
         return f"had {self.kind.capitalize()} ranks ({', '.join(map(str, self.ranks))})"
 
+    @property
+    def symmetry(self) -> tuple[int, int] | None:
+        """Two modes whose exchange leaves every member as it is."""
+        return None
+
     def saved(self) -> dict[str, Any]:
         """The fields that, with the shape, make it again."""
         return {"kind": self.kind, "ranks": self.ranks}
@@ -196,6 +201,17 @@ class Structure(ABC):
     def free(self, anchors: Anchors) -> Array:
         """Which entries of an anchored point are parameters."""
 
+    @cached_property
+    def mirrors(self) -> Array:
+        """For each entry, the one that symmetry makes equal to it; without any, itself."""
+        return np.arange(self.n_entries)
+
+    def by_parameter(self, derivatives: Array, anchors: Anchors) -> Array:
+        """From derivatives in the entries, along the last axis, to those in the parameters."""
+        free = np.flatnonzero(self.free(anchors))
+        mirrors = self.mirrors[free]
+        return derivatives[..., free] + derivatives[..., mirrors] * (mirrors != free)
+
     def accepts(self, anchors: Anchors) -> bool:
         """Are these, which a file gave, rows of the factors?"""
         return are_rows(anchors, self.shape, self.ranks, distinct=True)
@@ -310,6 +326,14 @@ class Chart(ABC):
     def stiffness(self, slopes: Array) -> Array:
         """The curvature that a penalty with these slopes lends to the other coordinates."""
         return np.zeros(self.size)
+
+    def centred_at(self, point: Point) -> "Chart":
+        """The same kind of chart at another point."""
+        return type(self)(self.structure, point)  # type: ignore[call-arg]
+
+    def mirrored(self, modes: tuple[int, int]) -> "Chart":
+        """At a point symmetric in these modes, in coordinates that their exchange permutes."""
+        return self
 
     def held_balanced(self) -> "Chart":
         """The chart for a penalty that levels off, in which blocks cannot trade their sizes."""

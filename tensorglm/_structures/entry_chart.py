@@ -46,6 +46,9 @@ class EntryChart(Chart):
     def move(self, step: Array) -> Chart:
         return EntryChart(self.structure, self._point_at(self.values + step), self.with_core)
 
+    def centred_at(self, point: Point) -> Chart:
+        return EntryChart(self.structure, point, self.with_core)
+
     def sparse_blocks(self) -> list[slice]:
         return self.slices if self.with_core else self.slices[1:]
 

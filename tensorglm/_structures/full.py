@@ -18,8 +18,14 @@ from tensorglm._types import Array, Shape
 class Full(Structure):
     kind = "full"
     linear = True
-    label = "full"
-    in_words = "was not constrained in rank"
+
+    @property
+    def label(self) -> str:
+        return "full"
+
+    @property
+    def in_words(self) -> str:
+        return "was not constrained in rank"
 
     @property
     def size(self) -> int:
@@ -66,7 +72,7 @@ class Full(Structure):
         return point, changes
 
     def free(self, anchors: Anchors) -> Array:
-        return np.ones(self.size, dtype=bool)
+        return np.ones(self.n_entries, dtype=bool)
 
     def canonical(self, point: Point, keep_zeros: bool) -> Point:
         return Point(point.core, tuple(np.eye(length) for length in self.shape))

@@ -1,5 +1,6 @@
 """Coordinates round a Tucker array whose factors are orthonormal."""
 
+import copy
 from functools import cached_property
 from itertools import combinations
 
@@ -63,6 +64,14 @@ class TangentChart(Chart):
         turned = hosvd(array, ranks)
         factors = tuple(map(np.matmul, self._bases, turned.factors))
         return TangentChart(self.structure, Point(turned.core, factors))
+
+    def mirrored(self, modes: tuple[int, int]) -> Chart:
+        (a, b), shape, other = modes, self.point.core.shape, copy.copy(self)
+        left, sizes, rows = self._svds[a]
+        folded = np.moveaxis(rows.reshape(shape[a], *shape[:a], *shape[a + 1 :]), 0, a)
+        other._svds = list(self._svds)
+        other._svds[b] = left, sizes, unfold(folded.swapaxes(a, b), b)
+        return other
 
     def curvature(self, array: Array) -> Array:
         # Only the part of the array outside the tangent space bends B.

@@ -1,0 +1,101 @@
+"""The Cholesky factor of I + G, for a G that is diagonal, sparse or dense."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from tensorglm._types import Array
+
+_DENSE_SIZE = 200
+
+
+class Factor(ABC):
+    """LL' = I + G. With `shifted`, a solve is with L + I in place of L."""
+
+    log_determinant: float
+
+    @abstractmethod
+    def lower(self, right: Array, shifted: bool = False) -> Array:
+        """L^-1 times a vector or matrix."""
+
+    @abstractmethod
+    def upper(self, right: Array, shifted: bool = False) -> Array:
+        """L^-T times a vector or matrix."""
+
+    def solve(self, right: Array) -> Array:
+        return self.upper(self.lower(right))
+
+
+def factorised(gram: Any) -> Factor:
+    if not sparse.issparse(gram):
+        return _Dense(gram)
+    if gram.count_nonzero() == np.count_nonzero(diagonal := gram.diagonal()):
+        return _Diagonal(diagonal)
+    return _Dense(gram.toarray()) if gram.shape[0] <= _DENSE_SIZE else _Sparse(gram)
+
+
+class _Diagonal(Factor):
+    def __init__(self, diagonal: Array) -> None:
+        self._roots, self.log_determinant = np.sqrt(1 + diagonal), float(np.log1p(diagonal).sum())
+
+    def lower(self, right: Array, shifted: bool = False) -> Array:
+        return (right.T / (self._roots + shifted)).T
+
+    upper = lower
+
+
+class _Dense(Factor):
+    def __init__(self, gram: Array) -> None:
+        self._factor = np.linalg.cholesky(gram + np.eye(len(gram)))
+        self.log_determinant = 2 * float(np.log(self._factor.diagonal()).sum())
+
+    def lower(self, right: Array, shifted: bool = False, trans: int = 0) -> Array:
+        factor = self._factor + np.eye(len(right)) if shifted else self._factor
+        return scipy.linalg.solve_triangular(factor, right, trans, lower=True, check_finite=False)
+
+    def upper(self, right: Array, shifted: bool = False) -> Array:
+        return self.lower(right, shifted, 1)
+
+
+class _Sparse(Factor):
+    """Triangular in an order that keeps it sparse. SuperLU gives it when it does not pivot."""
+
+    def __init__(self, gram: Any) -> None:
+        self._gram = gram
+        self._identity = sparse.eye_array(gram.shape[0], format="csc")
+        found = _unpivoted(gram + self._identity, "MMD_AT_PLUS_A")
+        pivots, self._place = found.U.diagonal(), found.perm_c.copy()
+        self._factor, self._order = (
+            found.L * 1.0 @ sparse.diags_array(np.sqrt(pivots)),
+            np.argsort(self._place),
+        )
+        self.log_determinant = float(np.log(pivots).sum())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Sparse, (self._gram,)
+
+    def lower(self, right: Array, shifted: bool = False, trans: str = "N") -> Array:
+        solver = self._shifted if shifted else self._plain
+        return solver.solve(right[self._order], trans)[self._place] if right.size else right
+
+    def upper(self, right: Array, shifted: bool = False) -> Array:
+        return self.lower(right, shifted, "T")
+
+    @cached_property
+    def _plain(self) -> Any:
+        return _unpivoted(self._factor, "NATURAL")
+
+    @cached_property
+    def _shifted(self) -> Any:
+        return _unpivoted(self._factor + self._identity, "NATURAL")
+
+
+def _unpivoted(matrix: Any, order: str) -> Any:
+    return splu(
+        sparse.csc_array(matrix), order, diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+    )
