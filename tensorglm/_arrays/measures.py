@@ -1,6 +1,7 @@
 """A few numbers for each subject, which tell whether it is finite, repeated, or changed."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -29,9 +30,13 @@ def measure(block: Array) -> Array:
     return measures
 
 
-def measure_fully(block: Array) -> Array:
-    """(b, 5): also the number of values other than zero and NaN, and the largest value."""
+def measure_fully(block: Array, box: Any = (...,)) -> Array:
+    """(b, 5): also the number of values other than zero and NaN, and the largest value.
+
+    The arrays must be zero outside `box`.
+    """
     measures, modes = measure(block), tuple(range(1, block.ndim))
+    block = block[(slice(None), *box)]
     if measures[:, FLAWS].any():
         block = np.where(np.isnan(block), block.dtype.type(0), block)
     touched = [np.count_nonzero(subject) for subject in block]

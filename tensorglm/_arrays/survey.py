@@ -3,10 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from tensorglm._arrays.bases.cells import occupied_box
 from tensorglm._arrays.bases.geometry import Coverage
 from tensorglm._arrays.bases.reduction import Reduction
 from tensorglm._arrays.measures import FLAWS, measure_fully
@@ -23,17 +25,20 @@ class Survey:
 
     #: For each block, its positions, their measures, and what `Surveyor.keep` returned.
     parts: list[tuple[Array, Array, Any]]
-    #: The first subject, and where any other differs from it.
+    #: The first subject, and where any other differs from it, unless it is zero there.
     example: Array
-    varies: Array
-    #: How many subjects are not zero, and how many are NaN.
+    varies: Array | None
+    #: How many subjects are not zero within `box`, outside which none is; and how many are NaN.
+    box: Any
     touched: Array
     blank: Array | None
 
     @property
     def coverage(self) -> Coverage:
+        """Of a survey that `Surveyor.merge` made."""
         overlap = self.touched.astype(np.min_scalar_type(self.touched.max()), order="C")
-        return Coverage(np.ascontiguousarray(~self.varies), overlap)
+        constant = np.where(self.example != 0, np.logical_not(self.varies), self.touched == 0)
+        return Coverage(np.ascontiguousarray(constant), overlap)
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,8 @@ class Surveyor:
     keep: Any = None
 
     def __call__(self, block: Array, positions: Array) -> Survey:
-        measures, blank = measure_fully(block), None
+        box = occupied_box(block)
+        measures, blank = measure_fully(block, box), None
         if self.mask is not None:
             mask = self._fortran_mask if block[0].flags.f_contiguous else self.mask
             block = np.where(mask, block, block.dtype.type(0))
@@ -58,23 +64,28 @@ class Surveyor:
             block, blank = np.where(flags, block.dtype.type(0), block), self._counted(flags)
         reduced = replace(self.reduction, fill=False).of(block, positions)
         parts = [(positions, measures, self.keep and self.keep(positions, reduced))]
-        example, varies = block[0], np.zeros_like(block[0], bool)
+        example, varies = block[0], None
         if len(block) > 1:
             example, varies = example.copy("K"), np.asarray((block != example).any(axis=0))
-        return Survey(parts, example, varies, self._counted(block != 0), blank)
+        return Survey(
+            parts, example, varies, box, self._counted(block[(slice(None), *box)] != 0), blank
+        )
 
     def merge(self, surveys: Iterable[Survey]) -> Survey:
         surveys = iter(surveys)
         first = next(surveys)
-        total = replace(first, parts=[*first.parts], varies=first.varies.copy("K"))
-        total.touched = first.touched.astype(np.min_scalar_type(self.count))
-        for survey in surveys:
+        example, inside = first.example, occupied_box(first.example[np.newaxis])
+        varies = np.zeros_like(example, bool)
+        touched = np.zeros_like(example, np.min_scalar_type(self.count))
+        total = Survey([], example, varies, (...,), touched, None)
+        for survey in chain([first], surveys):
             if not self.reduction.fill:
                 _require_one_background(first, survey)
             total.parts += survey.parts
-            total.touched += survey.touched
-            total.varies |= survey.varies
-            total.varies |= survey.example != first.example
+            touched[survey.box] += survey.touched
+            varies[inside] |= survey.example[inside] != example[inside]
+            if survey.varies is not None:
+                varies |= survey.varies
             if survey.blank is not None:
                 earlier = 0 if total.blank is None else total.blank
                 total.blank = np.add(earlier, survey.blank, dtype=np.int32)

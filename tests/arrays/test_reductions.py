@@ -261,3 +261,16 @@ def test_refusals(options, words):
     x[7, 6, 2, 1] = -1
     with pytest.raises(tg.InputError, match=words):
         tg.downsize(x, **{"basis": None, **options()})
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_maps_of_large_subjects_with_empty_margins(order):
+    x = np.zeros((6, 70, 80, 200), "u1")
+    for i, one in enumerate(x[1:]):
+        one[5 * i : 30 + i, 20:50, 30 * i : 150] = 1 + (i == 2) * (np.arange(30) > 9)[:, None]
+    for cohort in (x, x[1:]):
+        subjects = [np.asarray(one, order=order) for one in cohort]
+        small = tg.downsize(subjects, tg.cells(50))
+        assert_array_equal(small._geometry.overlap, (cohort != 0).sum(axis=0))
+        assert_array_equal(small._geometry.constant, np.ptp(cohort, axis=0) == 0)
+        assert_allclose(tg.volume(small), cohort.sum(axis=(1, 2, 3)))

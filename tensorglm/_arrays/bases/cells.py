@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,17 @@ def occupied(subject: Array) -> Array:
     """Which slices along the first mode hold anything but zeros."""
     slices = np.ascontiguousarray(subject).reshape(len(subject), -1)
     return np.asarray(slices.view(np.uint8).max(axis=1) > 0)
+
+
+def occupied_box(block: Array) -> Any:
+    """An index into a lone subject's array that leaves out the empty slices at its ends."""
+    subject = block[0]
+    if len(block) > 1 or subject.ndim < 2 or not subject.flags.forc:
+        return (...,)
+    turned = not subject.flags.c_contiguous
+    used = np.flatnonzero(occupied(subject.T if turned else subject))
+    span = slice(used[0], used[-1] + 1) if len(used) else slice(1)
+    return (..., span) if turned else (span, ...)
 
 
 def on_voxels(values: Array, shape: Shape, sides: Shape | None) -> Array:
