@@ -47,6 +47,8 @@ class Learner:
         with running(), explaining(self.source, replace(rest, cells=geometry.cells)):
             if self.present is not None:
                 kept = self.present.kept(training(cohort), self.source.name)
+                if geometry.tied:  # rounding may leave a zero on one side only
+                    kept = kept | kept.swapaxes(*geometry.tied)
                 mask = np.ascontiguousarray(on_voxels(kept, geometry.shape, geometry.cells))
                 mask = mask if geometry.mask is None else mask & geometry.mask
                 rest = replace(rest, kept=None if kept.all() else kept)
@@ -59,6 +61,8 @@ class Learner:
                 cohort = reduce_further(cohort, rest, self.single)
             if self.components:
                 learned = principal_matrices(training(cohort), self.components)
+                if geometry.tied:
+                    learned[geometry.tied[1]] = learned[geometry.tied[0]]
                 cohort = reduce_further(cohort, Reduction(matrices=learned), single=False)
                 geometry = replace(geometry, matrices=composed(geometry.matrices, learned))
         return cohort, geometry

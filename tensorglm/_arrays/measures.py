@@ -52,7 +52,8 @@ def alike(one: Array, other: Array, scale: Array) -> Array:
 
 def binary(measures: Array) -> Array:
     """From full measures, whether a subject's values other than zero are all the same."""
-    return np.isclose(measures[:, TOTAL], measures[:, TOUCHED] * measures[:, PEAK], 1e-9, 0)
+    level = np.isclose(measures[:, TOTAL], measures[:, TOUCHED] * measures[:, PEAK], 1e-9, 0)
+    return np.asarray(level & np.isfinite(measures[:, TOTAL]))
 
 
 def _sums(block: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tensorglm._arrays import symmetry
 from tensorglm._arrays.bases.basis import ModeBasis
 from tensorglm._arrays.bases.cells import cell_shape
 from tensorglm._arrays.bases.geometry import Geometry
@@ -87,16 +88,20 @@ def prepare(
     basis: Any = None,
     mask: Any = None,
     transform: Any = None,
+    tied: symmetry.Tied | None = None,
     *,
     narrow: bool = True,
 ) -> Prepared:
     """Read the arrays once, checking them and applying the mask, the transform and the basis.
 
-    With `narrow`, a large result is held in single precision if that rounds nothing.
+    The arrays, the mask and the basis must be symmetric in the `tied` modes, whose diagonal is
+    masked. With `narrow`, a large result is held in single precision if that rounds nothing.
     """
-    if (done := source.read_ahead(prepare, basis, mask, transform)) is not None:
+    if (done := source.read_ahead(prepare, basis, mask, transform, tied)) is not None:
         return done
     check_transform(transform)
+    if tied:
+        symmetry.require_matching_modes(source.grid, tied, source.name)
     modes, description = mode_bases(basis, source.stored_grid, source.name)
     present = mask if isinstance(mask, Present) else None
     downsized = source if isinstance(source, DownsizedSource) else None
@@ -107,7 +112,7 @@ def prepare(
     with running():
         matrices = [None if mode.build is None else mode.build() for mode in modes]
         geometry = Geometry(
-            source.stored_grid, matrices, None, description, _sides(modes), transform
+            source.stored_grid, matrices, None, description, _sides(modes), transform, tied=tied
         )
         geometry.present = repr(present) if present else ""
         # Whatever follows a step that is learned has to wait for it.
@@ -115,10 +120,18 @@ def prepare(
         if present or transform == "standardize":
             first, rest = Reduction(first.fill, first.cells), replace(first, fill=False, cells=None)
         voxels = None if present else read_mask(mask, source.grid, source.name)
+        if tied:
+            symmetry.require_one_basis(matrices, tied, source.name, modes)
+            if downsized is None:
+                voxels = symmetry.without_diagonal(voxels, source.shape, tied, source.name)
+            else:
+                downsized.check_tied(tied)
         learns = bool(present or transform == "standardize" or components)
         stored = source.stored_grid.shape, source.dtype
         single = narrow and first.exact_in_single(*stored)
-        reading = read(source, voxels, first, training=True, final=not learns, single=single)
+        reading = read(
+            source, voxels, first, training=True, final=not learns, single=single, tied=tied
+        )
         geometry = replace(geometry, mask=reading.mask, coverage=reading.coverage)
         if downsized is None:
             scans = scan_codes(source, reading.measures, reading.details)
@@ -155,9 +168,13 @@ def conform(source: Source, geometry: Geometry) -> Cohort:
         return done
     source = source.on_grid(geometry.grid)
     if isinstance(source, DownsizedSource):
-        return read(source, None, source.remaining(geometry), training=False).cohort
+        return read(
+            source, None, source.remaining(geometry), training=False, tied=geometry.tied
+        ).cohort
     with running():
-        reading = read(source, geometry.mask, geometry.reduction, training=False)
+        reading = read(
+            source, geometry.mask, geometry.reduction, training=False, tied=geometry.tied
+        )
         levels = binary_levels(len(source), reading.details) if geometry.coding else None
     if doubt := coding_doubt(source, levels, geometry.coding):
         _warn(doubt, DataWarning)

@@ -22,6 +22,7 @@ from tensorglm._arrays.measures import FLAWS, TOTAL, measure, measure_fully
 from tensorglm._arrays.screening import Details
 from tensorglm._arrays.sources.source import Source
 from tensorglm._arrays.survey import BadValue, Surveyor
+from tensorglm._arrays.symmetry import Asymmetric, Tied
 from tensorglm._arrays.watching import Watch, WatchedCohort
 from tensorglm._limits import available_memory, require_memory
 from tensorglm._runtime import progress_bar, running, this_call
@@ -56,11 +57,13 @@ def read(
     training: bool,
     final: bool = True,
     single: bool = False,
+    tied: Tied | None = None,
 ) -> Reading:
     """Read `source`. In training a NaN background that all share joins the mask.
 
     What is not `final` is only learned from and reduced further, so it is held more compactly.
-    `single` allows a large result to be held in single precision.
+    `single` allows a large result to be held in single precision. The arrays must be symmetric in
+    the `tied` modes.
     """
     if not len(source):
         raise InputError(f"{source.name!r} has no subjects left; at least one is needed.")
@@ -72,8 +75,8 @@ def read(
             f"Reading arrays of shape {raw.shape} from {source.name!r}",
             "Crop or resample them first.",
         )
-        holder = _holder(source.name, raw, reduction, final, single)
-        surveyor = Surveyor(len(raw), mask, training, reduction)
+        holder = _holder(source.name, raw, reduction, final, single, tied is not None)
+        surveyor = Surveyor(len(raw), mask, training, reduction, tied=tied)
         if holder is not None:
             reading = _surveyed(source.name, raw, surveyor, holder)
         else:
@@ -82,7 +85,9 @@ def read(
     return reading
 
 
-def _holder(name: str, raw: BlockCohort, reduction: Reduction, final: bool, single: bool) -> Any:
+def _holder(
+    name: str, raw: BlockCohort, reduction: Reduction, final: bool, single: bool, tied: bool
+) -> Any:
     """None if the arrays stay where they are."""
     shape = (len(raw), *reduction.shape(raw.shape))
     dtype = _held_type(shape, single) if reduction.computes else raw.dtype
@@ -90,7 +95,9 @@ def _holder(name: str, raw: BlockCohort, reduction: Reduction, final: bool, sing
     if raw.rereadable:
         # A store stays where it is if its reduction would not fit, or would hardly be smaller.
         smaller = 2 * n_bytes <= len(raw) * raw.subject_bytes or isinstance(raw, MemoryCohort)
-        if not (reduction.computes and _worth_holding(n_bytes, smaller and final)):
+        # A modest copy without its diagonal spares masking that on every pass.
+        copied = tied and n_bytes <= _MODEST_BYTES
+        if not (copied or (reduction.computes and _worth_holding(n_bytes, smaller and final))):
             return None
     elif not final and n_bytes > _MODEST_BYTES:
         return PackedHolder(name, shape, reduction.computes)
@@ -133,7 +140,8 @@ def _left_in_place(name: str, raw: BlockCohort, surveyor: Surveyor) -> Reading:
     reduction, in_memory = surveyor.reduction, isinstance(raw, MemoryCohort)
     copy = raw.owned() if isinstance(raw, MemoryCohort) and surveyor.training else None
     own = raw if copy is None else copy
-    measures = own.map(measure) if in_memory and reduction.transform is None else None
+    unchecked = reduction.transform is None and surveyor.tied is None
+    measures = own.map(measure) if in_memory and unchecked else None
     if measures is None or measures[:, FLAWS].any():
         reading = _surveyed(name, own, surveyor)
         watch = Watch(name, raw, reading.measures, this_call())
@@ -189,6 +197,8 @@ def explaining(source: Source, reduction: Reduction, training: bool = True) -> I
         yield
     except BadValue as flaw:
         raise InputError(_explain(source, training, flaw)) from None
+    except Asymmetric as flaw:
+        raise InputError(flaw.explained(source.name, source.label(flaw.args[0]))) from None
     except OutsideDomain as flaw:
         position, entry, value = flaw.args
         raise InputError(

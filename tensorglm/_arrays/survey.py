@@ -12,6 +12,7 @@ from tensorglm._arrays.bases.cells import occupied_box
 from tensorglm._arrays.bases.geometry import Coverage
 from tensorglm._arrays.bases.reduction import Reduction
 from tensorglm._arrays.measures import FLAWS, measure_fully
+from tensorglm._arrays.symmetry import Tied, require_symmetric
 from tensorglm._types import Array
 
 
@@ -37,7 +38,8 @@ class Survey:
     def coverage(self) -> Coverage:
         """Of a survey that `Surveyor.merge` made."""
         overlap = self.touched.astype(np.min_scalar_type(self.touched.max()), order="C")
-        constant = np.where(self.example != 0, np.logical_not(self.varies), self.touched == 0)
+        same = True if self.varies is None else ~self.varies
+        constant = np.where(self.example != 0, same, self.touched == 0)
         return Coverage(np.ascontiguousarray(constant), overlap)
 
 
@@ -52,6 +54,7 @@ class Surveyor:
     reduction: Reduction = Reduction()
     #: Called with the positions and the reduced block.
     keep: Any = None
+    tied: Tied | None = None
 
     def __call__(self, block: Array, positions: Array) -> Survey:
         box = occupied_box(block)
@@ -59,8 +62,10 @@ class Surveyor:
         if self.mask is not None:
             mask = self._fortran_mask if block[0].flags.f_contiguous else self.mask
             block = np.where(mask, block, block.dtype.type(0))
-        if measures[:, FLAWS].any():
-            flags = self._checked_nans(block, positions)
+        flags = self._checked_nans(block, positions) if measures[:, FLAWS].any() else None
+        if self.tied is not None:
+            require_symmetric(block, positions, self.tied)
+        if flags is not None:
             block, blank = np.where(flags, block.dtype.type(0), block), self._counted(flags)
         reduced = replace(self.reduction, fill=False).of(block, positions)
         parts = [(positions, measures, self.keep and self.keep(positions, reduced))]

@@ -91,7 +91,9 @@ def design_from_formula(
     arrays |= {name: scope[name] for factor in every for name in factor.arrays}
     rows = Rows.read(table, variables, arrays, arguments, subset, missing)
     for spec, tensor in stated.values():
-        rows.sources[tensor.key].expect(prepare, spec.basis, spec.mask, spec.transform)
+        rows.sources[tensor.key].expect(
+            prepare, spec.basis, spec.mask, spec.transform, spec.symmetric
+        )
     return Statement(
         formula, response, factors, covariates, tensors, kind, event, arguments, random, strata
     ).learn(rows.with_lags(lag for factor in every for lag in factor.lags))

@@ -74,7 +74,7 @@ def _changes(term: TermAnalysis, rows: Array) -> list[Array]:
 def _positions(geometry: Geometry, mode: int) -> tuple[str, Array]:
     """Millimetres for a mode that runs along an anatomical axis, and indices otherwise."""
     index, affine = np.arange(geometry.shape[mode]), geometry.affine
-    if affine is not None and mode < 3:
+    if affine is not None and geometry.oriented and mode < 3:
         sizes = np.abs(affine[:3, mode])
         axis = int(sizes.argmax())
         if sizes.sum() < 1.001 * sizes[axis]:

@@ -31,6 +31,7 @@ def write(geometry: Geometry) -> dict[str, Any]:
             for axis in geometry.grid.labels[: len(geometry.shape)]
         ],
         "cifti": geometry.grid.cifti,
+        "tied": geometry.tied and list(geometry.tied),
         **{key: getattr(geometry, key) for key in plain},
         **arrays,
     }
@@ -70,6 +71,7 @@ def read(state: Mapping[str, Any]) -> Geometry:
         _plain(state, "present", str) or "",
         _plain(state, "coding", float, math.isfinite),
         Coverage(_stored(state, "constant", shape, bool), _stored(state, "overlap", shape, int)),
+        _tied(state, shape),
     )
     _require(0 < math.prod(geometry.working_shape) <= MAX_VOXELS, "basis")
     return geometry
@@ -88,6 +90,15 @@ def _cells(state: Mapping[str, Any], shape: Shape, matrices: list[Array | None])
             type(side) is int and (side == 1 or (1 < side <= p and matrix is not None)), "cells"
         )
     return sides and tuple(sides)
+
+
+def _tied(state: Mapping[str, Any], shape: Shape) -> tuple[int, int] | None:
+    modes = _plain(state, "tied", list, lambda modes: len(modes) == 2)
+    if modes is None:
+        return None
+    _require(all(type(mode) is int and 0 <= mode < len(shape) for mode in modes), "symmetry")
+    _require(modes[0] != modes[1] and shape[modes[0]] == shape[modes[1]], "symmetry")
+    return modes[0], modes[1]
 
 
 def _labels(state: Mapping[str, Any], shape: Shape) -> Axes:

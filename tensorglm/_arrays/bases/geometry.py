@@ -47,6 +47,8 @@ class Geometry:
     coding: float | None = None
     #: A function is called when the maps are first needed.
     coverage: Coverage | Callable[[], Coverage] = Coverage()
+    #: Two modes in which the arrays are symmetric. They have one matrix, and no diagonal in `mask`.
+    tied: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         grid = self.grid

@@ -50,7 +50,8 @@ TRANSFORMS = {
         "Fisher's z",
         np.arctanh,
         lambda x: np.abs(x) >= 1,
-        "strictly between -1 and 1 (mask=~np.eye(p, dtype=bool) leaves out a diagonal of ones)",
+        "strictly between -1 and 1 (symmetric=True, or mask=~np.eye(p, dtype=bool), leaves out a "
+        "diagonal of ones)",
     ),
     "unit_length": Transform("each subject's values over their Euclidean norm", _unit_length),
     # Its divisors are learned, and applied as the scale of a `Reduction`.

@@ -15,6 +15,7 @@ from tensorglm._arrays.cohorts.memory import MemoryCohort
 from tensorglm._arrays.downsized import Downsized
 from tensorglm._arrays.io.grid import Grid
 from tensorglm._arrays.sources.source import Source
+from tensorglm._arrays.symmetry import Tied, require_masked_diagonal, require_one_basis
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -65,6 +66,11 @@ class DownsizedSource(Source):
                 "cells, so its values can no longer be transformed. Give transform= to downsize."
             )
 
+    def check_tied(self, tied: Tied) -> None:
+        """Refuse earlier steps that a symmetric term would not have taken."""
+        require_masked_diagonal(self._earlier.mask, self.shape, tied, self.name)
+        require_one_basis(self._earlier.matrices, tied, self.name)
+
     def followed_by(self, later: Geometry) -> Geometry:
         """The geometry of both reductions, from the original grid."""
         earlier = self._earlier
@@ -80,6 +86,7 @@ class DownsizedSource(Source):
             transform=earlier.transform or later.transform,
             present=" and ".join(filter(None, (earlier.present, later.present))),
             coverage=coverage,
+            tied=later.tied,
         )
 
     def remaining(self, model: Geometry) -> Reduction:
