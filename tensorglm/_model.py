@@ -198,9 +198,11 @@ class TensorGLM:
             For further starts and for the folds of "cv".
         scale : None, "X2", "dev" or float
             As in statsmodels. "X2" gives quasi-Poisson and quasi-binomial.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}
+        cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster"}
+            "HC3" is the sandwich to prefer under unequal variances.
         cov_kwds : dict, optional
-            ``{"groups": "site"}`` for "cluster": a column's name or an array.
+            ``{"groups": "site"}`` for "cluster": a column's name or an array. The sandwich is CR2
+            with Satterthwaite's degrees of freedom; ``"correction": "CR1"`` gives the plain one.
         tune : {"gcv", "bic", "cv", "reml"}, splitter or list of (train, test), optional
             How a penalty without `alpha` is tuned. The default is 5-fold cross-validation, or
             the quicker GCV given a quadratic penalty, a continuous response, no groups,
@@ -346,7 +348,7 @@ class TensorGLM:
             complete, folds = with_groups(design, asked.groups, "group")
             if complete is not design:
                 raise InputError("groups has missing values. Leave those rows out with `subset`.")
-        assumptions = Assumptions.checked(asked.scale, asked.cov_type, clusters)
+        assumptions = Assumptions.checked(asked.scale, asked.cov_type, clusters, asked.cov_kwds)
         tune = list(asked.tune) if isinstance(asked.tune, Iterator) else asked.tune
         procedure = Procedure(options, tune, folds, assumptions.is_quasi(self._family))
         assembly.check_anchors(asked.anchors)

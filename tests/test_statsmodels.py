@@ -128,7 +128,7 @@ def test_sandwiches(name):
     assert_close(model.fit(cov_type="HC1").cov_params(), hc0 * 300 / 292)
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
     ours, theirs = (
-        model.fit(**clustered),
+        model.fit(cov_type="cluster", cov_kwds={"groups": groups, "correction": "CR1"}),
         reference(y, exog, family, extras, **clustered, use_t=True),
     )
     assert_close(ours.cov_params(), theirs.cov_params())

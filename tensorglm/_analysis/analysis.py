@@ -3,13 +3,15 @@
 import contextlib
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from tensorglm._analysis.parameters import Parameters
+from tensorglm._analysis.partial import Partials
 from tensorglm._analysis.record import Record
 from tensorglm._design.design import Design
 from tensorglm._inference.assumptions import few_clusters
+from tensorglm._inference.estimate import Estimate
 from tensorglm._inference.fit import Fit, rank_doubt
 from tensorglm._inference.outcome import Outcome
 from tensorglm._inference.score import score_test
@@ -36,6 +38,9 @@ class Analysis:
     def __init__(self, record: Record, sample: Sample | None = None) -> None:
         self.record, self._sample = record, sample
         self._tests = dict(record.tests)
+        settings = None if sample is None else sample.settings
+        fit = None if sample is None else sample.fit
+        self.partials = Partials(record, fit, partial(running, settings))
 
     def __getstate__(self) -> dict[str, Any]:
         """The parameters refer to the estimate as it is here, and are quick to make again."""
@@ -95,8 +100,10 @@ class Analysis:
 
     def completed(self) -> Record:
         """The record as a file holds it: with every default test, and nothing left to compute."""
-        tests = {term.name: self.default_test(term.name) for term in self.record.terms}
-        return replace(self.record, estimate=self.parameters.stored(), tests=tests)
+        for term in self.record.terms:
+            self.default_test(term.name)
+        self.partials.complete()
+        return self._with_answers(self.parameters.stored())
 
     def detached(self) -> "Analysis":
         """With everything computed that fits in memory, so that nothing refers to a subject."""
@@ -105,9 +112,20 @@ class Analysis:
                 _ = term.geometry.constant
                 with contextlib.suppress(LimitError):
                     self.default_test(term.name)
+            with contextlib.suppress(LimitError):
+                self.partials.complete()
             try:
                 estimate = self.parameters.stored()
             except LimitError:
                 why = "the covariance did not fit in memory when the model was stored"
                 estimate = self.record.estimate.replaced(None, why)
-        return Analysis(replace(self.record, estimate=estimate, tests=dict(self._tests)))
+        return Analysis(self._with_answers(estimate))
+
+    def _with_answers(self, estimate: Estimate) -> Record:
+        return replace(
+            self.record,
+            estimate=estimate,
+            tests=dict(self._tests),
+            partial_tests=dict(self.partials.known),
+            ranks_suffice=self.partials.ranks_suffice,
+        )

@@ -75,8 +75,9 @@ def notes_about(solution: Solution, estimate: Estimate) -> Iterator[str]:
     elif solution.problem.penalised:
         yield (
             "Penalised estimates are shrunk towards zero, and their degrees of freedom are "
-            "effective ones. Their intervals hold only roughly, and on average over the voxels; "
-            "with cov_type='nonrobust' they are Bayesian."
+            "effective ones. Their intervals take the penalty as a prior, and hold only roughly "
+            "and on average over the voxels. Voxel p-values and contrasts describe the shrunken "
+            "estimate, and are no test of B."
         )
     if (
         1

@@ -1,5 +1,6 @@
 """Tests and intervals within one study: of covariates, contrasts and terms."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,15 +10,31 @@ import pandas as pd
 import patsy
 
 from tensorglm._analysis.analysis import DEFAULT_RESAMPLING, Analysis
+from tensorglm._analysis.partial import dispute
 from tensorglm._inference import wald
 from tensorglm._inference.bootstrap import bootstrap_values
-from tensorglm._inference.comparison import bootstrap_term, compare
+from tensorglm._inference.comparison import (
+    arrays_disputed,
+    bootstrap_term,
+    compare,
+    dropped_contrasts,
+)
 from tensorglm._inference.covariance import Covariance
 from tensorglm._inference.derivatives import Derivatives
-from tensorglm._inference.outcome import Outcome, interval, require_level
+from tensorglm._inference.lack_of_fit import lack_of_fit_test
+from tensorglm._inference.nesting import find_nesting
+from tensorglm._inference.outcome import LEVEL, Outcome, interval, require_level
 from tensorglm._inference.resampling import require_resampling
+from tensorglm._inference.score import array_dispute
 from tensorglm._types import Array
-from tensorglm.errors import InputError, InvalidTestError
+from tensorglm.errors import (
+    InferenceWarning,
+    InputError,
+    InvalidTestError,
+    LimitError,
+    NoDataError,
+    _warn,
+)
 
 
 def t_test(analysis: Analysis, hypothesis: Any) -> Outcome:
@@ -25,8 +42,12 @@ def t_test(analysis: Analysis, hypothesis: Any) -> Outcome:
     for row in range(len(matrix)):
         _require_same_rank(analysis, matrix[row : row + 1], values[row : row + 1])
     effect, covariance = matrix @ analysis.parameters.values, _covariance_of(analysis, matrix)
-    test = wald.t_test(effect, values, covariance, analysis.record.estimate.df_denom)
-    return replace(test, warnings=analysis.wald_doubts())
+    test = wald.t_test(effect, values, covariance, _dfs(analysis, matrix))
+    rejected = np.flatnonzero(np.atleast_1d(test.pvalue) <= LEVEL)
+    doubts = [
+        text for row in rejected for text in _disputes(analysis, matrix[[row]], values[[row]])
+    ]
+    return replace(test, warnings=(*analysis.wald_doubts(), *dict.fromkeys(doubts)))
 
 
 def wald_test(analysis: Analysis, hypothesis: Any, use_f: bool | None) -> Outcome:
@@ -46,6 +67,68 @@ def tests_by_term(analysis: Analysis) -> dict[str, Outcome | str]:
     return tests | {term.name: analysis.default_test(term.name) for term in analysis.record.terms}
 
 
+def wald_disputes(analysis: Analysis) -> list[str]:
+    """The warning, if any, for the covariates that Wald's test rejects and the partial does not."""
+    partials, names = analysis.partials, analysis.record.description.exog_names
+    pairs = zip(names, analysis.parameters.covariate_pvalues(), strict=True)
+    rejected = [name for name, pvalue in pairs if pvalue <= LEVEL and name in partials.columns]
+    try:
+        disputed = [name for name in rejected if partials.disputes(name)]
+    except (LimitError, NoDataError) as error:
+        return [_unchecked(error)]
+    return [dispute(disputed)] if disputed else []
+
+
+def partial_test(
+    analysis: Analysis, name: str, n_resamples: int, seed: int, n_jobs: int | None
+) -> Outcome:
+    description, partials = analysis.record.description, analysis.partials
+    arrays = [term.name for term in analysis.record.terms]
+    if name in arrays:
+        return term_test(analysis, name, "score", n_resamples, seed, n_jobs)
+    columns = {own: [position] for position, own in enumerate(description.exog_names)}
+    columns = {label: own for label, own in description.exog_terms.items() if own} | columns
+    if not isinstance(name, str) or name not in columns:
+        raise InputError(
+            f"There is no covariate or tensor term {name!r}; this model has {[*columns, *arrays]}."
+        )
+    if _wald_holds(analysis):
+        matrix = np.eye(len(description.exog_names))[columns[name]]
+        return t_test(analysis, matrix) if len(matrix) == 1 else wald_test(analysis, matrix, None)
+    key = name if len(columns[name]) > 1 else description.exog_names[columns[name][0]]
+    if key not in partials.columns:
+        if not partials.columns:
+            analysis.sample("A partial test that the file does not hold")
+        raise InvalidTestError(
+            f"{name!r} is the same for every subject, so it has no partial test: a B of full rank "
+            "could move it anywhere. Use its Wald test."
+        )
+    if isinstance(test := partials.named(key), str):
+        raise InvalidTestError(test)
+    return test
+
+
+def partial_tests(analysis: Analysis) -> dict[str, Outcome | str]:
+    """For each covariate, term of several columns and tensor term: its test or why it has none."""
+    description, tests = analysis.record.description, dict[str, Outcome | str]()
+    several = [label for label, own in description.exog_terms.items() if len(own) > 1]
+    names = analysis.partials.columns or [*description.exog_names, *several]
+    for name in names:
+        with contextlib.suppress(InvalidTestError):
+            known = analysis.partials.named(name) if analysis.partials.columns else None
+            tests[name] = known or partial_test(analysis, name, *DEFAULT_RESAMPLING, None)
+    return tests | {term.name: analysis.default_test(term.name) for term in analysis.record.terms}
+
+
+def lack_of_fit(
+    analysis: Analysis, name: str | None, n_resamples: int, seed: int, n_jobs: int | None
+) -> Outcome:
+    index = analysis.index(name)
+    require_resampling(n_resamples, seed)
+    with analysis.running(n_jobs):
+        return lack_of_fit_test(analysis.sample("A new test").fit, index, n_resamples, seed)
+
+
 def term_test(
     analysis: Analysis,
     name: str | None,
@@ -56,8 +139,7 @@ def term_test(
 ) -> Outcome:
     index = analysis.index(name)
     require_resampling(n_resamples, seed)
-    if method not in ("score", "lr"):
-        raise InputError(f"method={method!r} must be 'score' or 'lr'.")
+    require_method(method)
     with analysis.running(n_jobs):
         if (method, n_resamples, seed) == ("score", *DEFAULT_RESAMPLING):
             test = analysis.default_test(analysis.record.terms[index].name, n_jobs)
@@ -70,13 +152,32 @@ def term_test(
     return test
 
 
+def require_method(method: str) -> None:
+    if method not in ("score", "lr"):
+        raise InputError(f"method={method!r} must be 'score' or 'lr'.")
+
+
 def compare_fits(
     full: Analysis, restricted: Analysis, n_resamples: int, seed: int, n_jobs: int | None
 ) -> Outcome:
     require_resampling(n_resamples, seed)
     large, small = (each.sample("Comparing fits").fit for each in (full, restricted))
     with full.running(n_jobs):
-        return compare(large, small, n_resamples, seed)
+        test = compare(large, small, n_resamples, seed)
+        kept = small.solution.problem
+        nesting = find_nesting(large.solution.problem, kept)
+        if test.pvalue > LEVEL or nesting.lowered or "score" in test.method:
+            return test
+        # Where covariates and arrays go together, the partial test of either confirms the ratio.
+        doubts = []
+        if nesting.covariates:
+            contrasts = dropped_contrasts(large, small)
+            kind = "Wald test" if test.method.startswith("Wald") else "likelihood-ratio test"
+            doubts = _disputes(full, contrasts, np.zeros(len(contrasts)), kind)
+        if (nesting.dropped or nesting.merged) and (doubts or not nesting.covariates):
+            disputed = arrays_disputed(large, nesting, kept, n_resamples, seed)
+            doubts = [*doubts, array_dispute("term_test(name)")] if disputed else []
+    return replace(test, warnings=(*test.warnings, *doubts))
 
 
 def wants_bootstrap(
@@ -91,14 +192,30 @@ def wants_bootstrap(
     return method == "bootstrap"
 
 
+def shrinkage_doubts(analysis: Analysis, what: str, index: int | None = None) -> list[str]:
+    """For one term, or for any."""
+    terms = analysis.record.terms if index is None else [analysis.record.terms[index]]
+    return [
+        f"{term.name!r} is penalised, so {what} the shrunken estimate, which the penalty biases. "
+        f"That is no test of B. Use term_test({term.name!r}) for whether the array matters, and "
+        "regions() for where."
+        for term in terms
+        if term.penalty.alpha
+    ]
+
+
 def intervals(
     analysis: Analysis, alpha: float, method: str, n_resamples: int, seed: int, n_jobs: int | None
 ) -> Array:
     """For the parameters, as (2, k)."""
     parameters = analysis.parameters
-    if not wants_bootstrap(analysis, method, alpha, n_resamples, seed):
-        df_denom = analysis.record.estimate.df_denom
-        return np.array(interval(parameters.values, parameters.errors, df_denom, alpha))
+    resampled = wants_bootstrap(analysis, method, alpha, n_resamples, seed)
+    shrunk = shrinkage_doubts(analysis, "bootstrap intervals describe") if resampled else []
+    for text in (*wald_disputes(analysis), *shrunk):
+        _warn(text, InferenceWarning)
+    if not resampled:
+        dfs = parameters.dfs(len(parameters.values))
+        return np.array(interval(parameters.values, parameters.errors, dfs, alpha))
     anchors = parameters.anchors
     with analysis.running(n_jobs):
         fit = analysis.sample("The bootstrap").fit
@@ -127,15 +244,46 @@ def derivative(analysis: Analysis, params: Any, which: Callable[[Derivatives], A
 def _joint_test(analysis: Analysis, matrix: Array, values: Array, use_f: bool | None) -> Outcome:
     matrix, values = wald.independent_rows(matrix, values)
     _require_same_rank(analysis, matrix, values)
-    df_denom = analysis.record.estimate.df_denom
-    if use_f is not None:
-        df_denom = (df_denom or analysis.record.statistics.df_resid) if use_f else None
+    df_denom = None if use_f is not None and not use_f else _dfs(analysis, matrix)
+    if use_f and df_denom is None:
+        df_denom = analysis.record.statistics.df_resid
     gaps, n_clusters = (
         matrix @ analysis.parameters.values - values,
         analysis.record.description.n_clusters,
     )
     test = wald.joint_test(gaps, _covariance_of(analysis, matrix), df_denom, n_clusters)
-    return replace(test, warnings=analysis.wald_doubts())
+    doubts = _disputes(analysis, matrix, values) if test.pvalue <= LEVEL else []
+    return replace(test, warnings=(*analysis.wald_doubts(), *doubts))
+
+
+def _dfs(analysis: Analysis, matrix: Array) -> Any:
+    with analysis.running():
+        return analysis.record.estimate.contrast_dfs(matrix)
+
+
+def _disputes(
+    analysis: Analysis, matrix: Array, values: Array, test: str = "Wald test"
+) -> list[str]:
+    """The warning, if any, for constraints that `test` rejects."""
+    names = analysis.record.description.exog_names
+    own = matrix[:, : len(names)]
+    try:
+        if matrix[:, len(names) :].any() or not analysis.partials.disputes_hypothesis(own, values):
+            return []
+    except (LimitError, NoDataError) as error:
+        return [_unchecked(error)]
+    involved = [names[column] for column in np.flatnonzero(own.any(axis=0))]
+    return [dispute(involved if len(involved) == len(own) else None, test)]
+
+
+def _unchecked(error: Exception) -> str:
+    return f"The covariates' p-values could not be checked against partial tests. {error}"
+
+
+def _wald_holds(analysis: Analysis) -> bool:
+    """Is there no rank and no penalty that could be wrong?"""
+    pairs = zip(analysis.record.terms, analysis.record.estimate.structures, strict=True)
+    return all(structure.linear and not term.penalty.alpha for term, structure in pairs)
 
 
 def _covariance_of(analysis: Analysis, matrix: Array) -> Covariance:

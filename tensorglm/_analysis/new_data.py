@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tensorglm._analysis.analysis import Analysis
+from tensorglm._analysis.hypotheses import require_method
 from tensorglm._analysis.record import Record
 from tensorglm._analysis.rows import cluster_argument, likelihood_of, with_groups
 from tensorglm._arrays.passes.contractor import Contractor
@@ -15,7 +16,7 @@ from tensorglm._arrays.prepare import conform
 from tensorglm._design.design import Design
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.estimate import Estimate
-from tensorglm._inference.homogeneity import homogeneity_test
+from tensorglm._inference.homogeneity import homogeneity_test, partial_homogeneity_test
 from tensorglm._inference.outcome import Outcome
 from tensorglm._inference.replication import Replication
 from tensorglm._inference.resampling import require_resampling
@@ -74,7 +75,7 @@ def replicate(
     design = _design(record, new_data, response=True, **given)
     _warn_if_not_new(analysis, design)
     design, clusters = with_groups(design, cluster_argument(cov_kwds), "cluster")
-    assumptions = Assumptions.checked(record.description.scale_type, cov_type, clusters)
+    assumptions = Assumptions.checked(record.description.scale_type, cov_type, clusters, cov_kwds)
     likelihood, estimate = likelihood_of(design, record.family), record.estimate
     with analysis.running():
         arrays = _conformed(record, design)
@@ -97,11 +98,13 @@ def homogeneity(
     one: Analysis,
     other: Analysis,
     term: str | None,
+    method: str,
     n_resamples: int,
     seed: int,
     n_jobs: int | None,
 ) -> Outcome:
     require_resampling(n_resamples, seed)
+    require_method(method)
     both = one, other
     name = one.record.terms[one.index(term)].name
     indices = [each.index(name if term else None) for each in both]
@@ -114,7 +117,7 @@ def homogeneity(
         "grids, masks or bases": not ours.terms[indices[0]].geometry.same_coordinates(
             theirs.terms[indices[1]].geometry
         ),
-        "structures or ranks": structures[0] != structures[1],
+        "structures or ranks": method == "lr" and structures[0] != structures[1],
     }
     for what in (what for what, differs in differences.items() if differs):
         raise InvalidTestError(
@@ -123,7 +126,8 @@ def homogeneity(
         )
     _warn_if_not_new(one, other.sample("homogeneity_test").design)
     with one.running(n_jobs):
-        return homogeneity_test(fits, indices, n_resamples, seed)
+        test = homogeneity_test if method == "lr" else partial_homogeneity_test
+        return test(fits, indices, n_resamples, seed)
 
 
 def _warn_if_not_new(analysis: Analysis, design: Design) -> None:

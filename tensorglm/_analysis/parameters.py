@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,10 +89,19 @@ class Parameters:
         with self._running():
             return estimate.covariance_of(self.covariance, [matrix[:, part] for part in parts])
 
+    def dfs(self, size: int) -> Any:
+        with self._running():
+            return self._estimate.parameter_dfs(size)
+
+    def covariate_pvalues(self) -> Array:
+        gamma = self._estimate.gamma
+        with np.errstate(all="ignore"):
+            return two_sided(gamma / self.covariate_errors, self.dfs(len(gamma)))
+
     def pvalues(self) -> Array:
         """NaN where a zero would mean a loss of rank."""
         with np.errstate(all="ignore"):
-            values = two_sided(self.values / self.errors, self._estimate.df_denom)
+            values = two_sided(self.values / self.errors, self.dfs(len(self.values)))
         start = len(self._estimate.gamma)
         for structure in self._estimate.structures:
             values[[start + position for position in structure.rank_carriers()]] = np.nan

@@ -80,3 +80,6 @@ class Record:
     terms: list[TermRecord]
     #: In a stored record, each term's default test, or the reason why it has none.
     tests: Mapping[str, Outcome | str] = field(default_factory=dict)
+    #: Likewise the partial tests of the covariates, and whether the ranks show no fault.
+    partial_tests: Mapping[str, Outcome | str] = field(default_factory=dict)
+    ranks_suffice: bool | None = None

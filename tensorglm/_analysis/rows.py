@@ -24,8 +24,12 @@ def likelihood_of(design: Design, family: Family) -> Likelihood:
 
 
 def cluster_argument(cov_kwds: Mapping[str, Any] | None) -> Any:
-    if cov_kwds and (not isinstance(cov_kwds, Mapping) or set(cov_kwds) != {"groups"}):
-        raise InputError("cov_kwds takes one key, as in cov_kwds={'groups': 'site'}.")
+    allowed = ({"groups"}, {"groups", "correction"})
+    if cov_kwds and (not isinstance(cov_kwds, Mapping) or set(cov_kwds) not in allowed):
+        raise InputError(
+            "cov_kwds takes 'groups' and may take 'correction', as in "
+            "cov_kwds={'groups': 'site', 'correction': 'CR1'}."
+        )
     return cov_kwds["groups"] if cov_kwds else None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from tensorglm._analysis.analysis import Analysis
-from tensorglm._analysis.hypotheses import wants_bootstrap
+from tensorglm._analysis.hypotheses import shrinkage_doubts, wants_bootstrap
 from tensorglm._inference import wald
 from tensorglm._inference.bootstrap import bootstrap_values
 from tensorglm._inference.fit import rank_doubt
@@ -70,6 +70,8 @@ class TermAnalysis:
         if not wants_bootstrap(self.analysis, method, alpha, n_resamples, seed):
             return interval(self.coef, self.bse, self.estimate.df_denom, alpha)
         fit, index = self.analysis.sample("The bootstrap").fit, self.index
+        for text in shrinkage_doubts(self.analysis, "bootstrap intervals describe", index):
+            _warn(text, InferenceWarning)
         with self.analysis.running(n_jobs):
             values = bootstrap_values(fit, lambda e: e.dense(index), n_resamples, seed)
             bounds = np.quantile(self.geometry.expand(values), [alpha / 2, 1 - alpha / 2], 0)
@@ -84,6 +86,8 @@ class TermAnalysis:
                 "such as 'holm' or 'fdr_bh'."
             )
         voxels, adjusted = self.voxels, self.pvalues
+        for text in shrinkage_doubts(self.analysis, "its voxels' p-values describe", self.index):
+            _warn(text, InferenceWarning)
         tested = ~np.isnan(adjusted)
         if method == "max-z":
             with self.analysis.running():
@@ -112,7 +116,8 @@ class TermAnalysis:
             covariance = self.voxels.contrast(weights)
         effect = np.array([np.vdot(weights, self.coef)])
         test = wald.t_test(effect, np.zeros(1), covariance, self.estimate.df_denom)
-        return replace(test, warnings=self.analysis.wald_doubts())
+        shrunk = shrinkage_doubts(self.analysis, "a contrast describes", self.index)
+        return replace(test, warnings=(*self.analysis.wald_doubts(), *shrunk))
 
     def _warn_of_doubts(self) -> None:
         if self.estimate.withheld or (self.structure.linear and not self.record.penalty.alpha):

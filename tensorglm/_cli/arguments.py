@@ -149,7 +149,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
 def _covariance_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("standard errors").add_mutually_exclusive_group().add_argument
     add("--cluster", metavar="COLUMN", help="robust to dependence within COLUMN's groups")
-    add("--robust", choices=["HC0", "HC1"], help="robust to unequal variances")
+    add("--robust", choices=["HC0", "HC1", "HC3"], help="robust to unequal variances")
 
 
 def _image(text: str) -> tuple[str, str]:

@@ -184,6 +184,9 @@ def _coefficients(result: tg.TensorGLMResults) -> pd.DataFrame:
     columns = [result.params, result.bse, result.tvalues, result.pvalues, result.conf_int()]
     names = ["coef", "se", "t" if result.use_t else "z", "p", "ci_lower", "ci_upper"]
     frame = pd.concat(columns, axis=1).set_axis(names, axis=1)
+    partial = result.partial_tests().table[["effect", "pvalue", "conf_low", "conf_high"]]
+    names = ["partial_coef", "partial_p", "partial_ci_lower", "partial_ci_upper"]
+    frame = frame.join(partial.set_axis(names, axis=1))
     return frame.iloc[: len(result.model.exog_names)].reset_index(names="covariate")
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from tensorglm._fitting import Solution
-from tensorglm._inference.sandwich import cluster_sums
+from tensorglm._inference.sandwich import Sandwich
 from tensorglm._likelihoods import Family
 from tensorglm._multilinear import gram
 from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
 
-COVARIANCE_TYPES = ("nonrobust", "HC0", "HC1", "cluster")
+COVARIANCE_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
 FEW_CLUSTERS = 30
 EXACT = "the model reproduces the response exactly, so its scale is only rounding error."
 
@@ -25,9 +25,13 @@ class Assumptions:
     scale: Any = None
     cov_type: str = "nonrobust"
     clusters: Array | None = None
+    #: For clusters: "CR2", which corrects for leverage, or the plain "CR1".
+    correction: str = "CR2"
 
     @classmethod
-    def checked(cls, scale: Any, cov_type: Any, clusters: Array | None) -> "Assumptions":
+    def checked(
+        cls, scale: Any, cov_type: Any, clusters: Array | None, cov_kwds: Any = None
+    ) -> "Assumptions":
         scale = scale.lower() if isinstance(scale, str) else scale
         if scale not in (None, "x2", "dev") and not (
             isinstance(scale, Real) and 0 < float(scale) < np.inf
@@ -43,7 +47,10 @@ class Assumptions:
             )
         if clusters is not None and clusters.max() == 0:
             raise InputError("All rows are in one cluster; cov_type='cluster' needs at least two.")
-        return cls(scale, cov_type, clusters)
+        correction = (cov_kwds or {}).get("correction", "CR2")
+        if str(correction).upper() not in ("CR1", "CR2"):
+            raise InputError(f"cov_kwds has correction={correction!r}; it must be 'CR2' or 'CR1'.")
+        return cls(scale, cov_type, clusters, correction.upper())
 
     @property
     def robust(self) -> bool:
@@ -83,20 +90,24 @@ class Assumptions:
         root = solution.information.root
         if not self.robust:
             return root * np.sqrt(self.scale_of(solution))
-        iterate, likelihood = solution.iterate, solution.problem.likelihood
-        # In these coordinates the expected information is the identity.
-        scores = (iterate.design @ root) * iterate.working.score[:, None]
-        bread = np.eye(root.shape[1]) - root.T @ iterate.curvature() @ root
-        n, factor = likelihood.n, 1.0
-        if self.clusters is None:
-            meat = gram(scores, 1 / likelihood.freq_weights)
-            factor = n / solution.df_resid if self.cov_type == "HC1" else 1.0
-        else:
-            totals = cluster_sums(scores, self.clusters)
-            meat = totals.T @ totals
-            factor = len(totals) / (len(totals) - 1) * (n - 1) / solution.df_resid
+        sandwich, n, count = Sandwich(solution), solution.problem.likelihood.n, self.n_clusters
+        kind = self.cov_type if count is None else self.correction
+        meat = sandwich.meat(self.clusters, {"HC3": 1.0, "CR2": 0.5}.get(kind, 0.0))
+        if kind == "HC1":
+            meat *= n / solution.df_resid
+        elif kind == "CR1" and count:
+            meat *= count / (count - 1) * (n - 1) / solution.df_resid
+        if solution.information.ridge.any():
+            # The scores tell how the estimate varies. The penalty, as a prior, adds its bias.
+            meat += self.prior_scale(solution) * (np.eye(len(meat)) - gram(sandwich.basis))
         values, vectors = np.linalg.eigh(meat)
-        return root @ np.linalg.solve(bread, vectors * np.sqrt(factor * np.maximum(values, 0)))
+        return root @ np.linalg.solve(sandwich.bread, vectors * np.sqrt(np.maximum(values, 0)))
+
+    def prior_scale(self, solution: Solution) -> float:
+        """The scale at which a penalty counts as a prior. A sandwich allows for overdispersion."""
+        scale = self.scale_of(solution)
+        free = self.robust and not solution.problem.likelihood.is_binary
+        return max(scale, solution.pearson_scale) if free else scale
 
 
 def few_clusters(count: int | None) -> list[str]:

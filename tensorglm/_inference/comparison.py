@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from tensorglm._fitting import best_fit, unsupported
+from tensorglm._fitting import Problem, best_fit, unsupported
 from tensorglm._inference.assumptions import few_clusters
 from tensorglm._inference.estimate import estimate_from
 from tensorglm._inference.fit import Fit
 from tensorglm._inference.likelihood_ratio import Ratio, overdispersion
 from tensorglm._inference.nesting import Nesting, find_nesting
-from tensorglm._inference.outcome import Outcome, chi2_or_f
-from tensorglm._inference.score import score_test
+from tensorglm._inference.outcome import LEVEL, Outcome, chi2_or_f
+from tensorglm._inference.score import array_dispute, array_test, score_test
 from tensorglm._inference.wald import joint_test
+from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 
 
@@ -64,7 +65,39 @@ def bootstrap_term(full: Fit, index: int, n_resamples: int, seed: int) -> Outcom
         )
     restricted = replace(full, solution=best_fit(problem.with_term(index, None), full.options))
     links = [None if i == index else (i - (i > index), 1.0) for i in range(len(problem.terms))]
-    return _likelihood_ratio(full, restricted, Nesting(tuple(links)), n_resamples, seed)
+    nesting = Nesting(tuple(links))
+    test = _likelihood_ratio(full, restricted, nesting, n_resamples, seed)
+    kept = restricted.solution.problem
+    if test.pvalue <= LEVEL and arrays_disputed(full, nesting, kept, n_resamples, seed):
+        return replace(test, warnings=(*test.warnings, array_dispute("term_test(name)")))
+    return test
+
+
+def dropped_contrasts(full: Fit, restricted: Fit) -> Array:
+    """The combinations of the full model's covariates, one a row, that the other holds at zero."""
+    large, small = full.solution.problem.covariates, restricted.solution.problem.covariates
+    beyond = large.basis - small.basis @ (small.basis.T @ large.basis)
+    directions = np.linalg.svd(beyond, full_matrices=False)[0][:, : large.rank - small.rank]
+    contrasts = directions.T @ large.matrix
+    return np.where(np.abs(contrasts) > 1e-10 * large.lengths, contrasts, 0.0)
+
+
+def arrays_disputed(
+    full: Fit, nesting: Nesting, kept: Problem, n_resamples: int, seed: int
+) -> bool:
+    """Does the partial test find nothing in the terms that a restricted model drops or merges?"""
+    problem, owners = full.solution.problem, [link and link[0] for link in nesting.links]
+    pairs = zip(problem.terms, owners, strict=True)
+    tested = [term for term, owner in pairs if owner is None or owners.count(owner) > 1]
+    null, near = problem.with_terms(kept.terms), full.solution.iterate.eta
+    if null.ordinary:
+        return False
+    try:
+        clusters = full.assumptions.clusters
+        test = array_test(null, tested, near, clusters, full.options, n_resamples, seed)
+    except InvalidTestError:
+        return True
+    return bool(test.pvalue > LEVEL)
 
 
 def _likelihood_ratio(
@@ -106,13 +139,13 @@ def _covariate_wald(full: Fit, restricted: Fit) -> Outcome:
     estimate = estimate_from(full.solution, full.assumptions)
     if estimate.covariance is None:
         raise InvalidTestError(f"The covariates have no Wald test, because {estimate.withheld}.")
-    large, small = full.solution.problem.covariates, restricted.solution.problem.covariates
-    beyond = large.basis - small.basis @ (small.basis.T @ large.basis)
-    directions = np.linalg.svd(beyond, full_matrices=False)[0][:, : large.rank - small.rank]
-    contrasts = large.matrix.T @ directions
+    contrasts = dropped_contrasts(full, restricted).T
     covariance = estimate.covariance.mapped(lambda rows: rows[:, : len(contrasts)] @ contrasts)
     assumptions = full.assumptions
     result = joint_test(
-        estimate.gamma @ contrasts, covariance, estimate.df_denom, assumptions.n_clusters
+        estimate.gamma @ contrasts,
+        covariance,
+        estimate.contrast_dfs(contrasts.T),
+        assumptions.n_clusters,
     )
     return replace(result, warnings=(*full.rank_doubts(), *few_clusters(assumptions.n_clusters)))

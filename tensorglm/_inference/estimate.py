@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from tensorglm._fitting import Solution
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.covariance import Covariance
+from tensorglm._inference.satterthwaite import DegreesOfFreedom, Satterthwaite
 from tensorglm._inference.subspace import Subspace, subspace_of, written_out
 from tensorglm._limits import require_memory
 from tensorglm._structures import Anchors, Point, Structure, slices
@@ -21,6 +23,8 @@ class Estimate:
     ----------
     covariance : Covariance, None or callable
         None if standard errors are `withheld`. A function is called once, when first needed.
+    df_denom : float, DegreesOfFreedom or None
+        Of Student's t: one for all, or one for each contrast. None stands for the normal.
     withheld : str or None
         Why there are no standard errors.
     subspaces : list of Subspace or None, one for each term
@@ -33,12 +37,12 @@ class Estimate:
         structures: Sequence[Structure],
         points: Sequence[Point],
         covariance: Callable[[], Covariance | None] | Covariance | None,
-        df_denom: float | None,
+        df_denom: float | DegreesOfFreedom | None,
         withheld: str | None,
         subspaces: Sequence[Subspace | None] = (),
     ) -> None:
         self.gamma, self.structures, self.points = gamma, list(structures), list(points)
-        self._covariance, self.df_denom, self.withheld = covariance, df_denom, withheld
+        self._covariance, self.dfs, self.withheld = covariance, df_denom, withheld
         self.subspaces = list(subspaces) or [None] * len(structures)
         pairs = zip(structures, self.subspaces, strict=True)
         self.slices = slices(
@@ -48,6 +52,25 @@ class Estimate:
     @cached_property
     def covariance(self) -> Covariance | None:
         return self._covariance() if callable(self._covariance) else self._covariance
+
+    @property
+    def df_denom(self) -> float | None:
+        """For whatever involves an array."""
+        return self.dfs.rest if isinstance(self.dfs, DegreesOfFreedom) else self.dfs
+
+    def parameter_dfs(self, size: int) -> Any:
+        """For the first so many parameters: one for all, or one for each."""
+        if not isinstance(self.dfs, DegreesOfFreedom):
+            return self.dfs
+        return np.append(self.dfs.covariates, np.full(size - len(self.gamma), self.dfs.rest))
+
+    def contrast_dfs(self, matrix: Array) -> Any:
+        """The same for rows over the parameters, or over the covariates alone."""
+        if not isinstance(self.dfs, DegreesOfFreedom):
+            return self.dfs
+        own, arrays = matrix[:, : len(self.gamma)], matrix[:, len(self.gamma) :].any(axis=1)
+        dfs = np.where(own.any(axis=1), self.dfs.of(own), np.inf)
+        return np.minimum(dfs, self.dfs.rest, out=dfs, where=arrays) if arrays.any() else dfs
 
     @property
     def n_entries(self) -> int:
@@ -60,7 +83,10 @@ class Estimate:
         subspaces: Sequence[Subspace | None] = (),
     ) -> "Estimate":
         parts = self.gamma, self.structures, self.points
-        return Estimate(*parts, covariance, self.df_denom, withheld, subspaces)
+        dfs = self.dfs
+        if isinstance(dfs, DegreesOfFreedom):
+            dfs = None if withheld else DegreesOfFreedom(dfs.covariates, dfs.rest)
+        return Estimate(*parts, covariance, dfs, withheld, subspaces)
 
     def explicit(self) -> "Estimate":
         """The same, with the covariance of every entry written out, and nothing left to compute."""
@@ -131,12 +157,15 @@ def estimate_from(
         _carried(solution, index, np.zeros((0, term.structure.n_entries)), sorted_like)
         for index, term in enumerate(terms)
     ]
+    dfs: float | DegreesOfFreedom | None = assumptions.df_denom(solution)
+    if assumptions.clusters is not None and assumptions.correction == "CR2" and not withheld:
+        dfs = Satterthwaite(solution, assumptions.clusters)
     return Estimate(
         solution.iterate.covariate_params(),
         [structure for structure, _ in reported],
         [structure.point(entries[0]) for structure, entries in reported],
         None if withheld else partial(_covariance, solution, assumptions, subspaces, sorted_like),
-        assumptions.df_denom(solution),
+        dfs,
         withheld,
         subspaces,
     )

@@ -49,5 +49,5 @@ def rank_doubt(name: str) -> str:
     return (
         f"The data do not support the ranks of {name!r}: its weakest component could be noise. "
         "The scale, the standard errors and the Wald p-values of covariates and voxels may be too "
-        "small. Lower the ranks, add a penalty, or test covariates with compare_lr_test."
+        "small. Lower the ranks, add a penalty, or test covariates with partial_test."
     )

@@ -24,9 +24,9 @@ from tensorglm._fitting import (
 from tensorglm._inference.assumptions import EXACT, Assumptions
 from tensorglm._inference.fit import Fit
 from tensorglm._inference.likelihood_ratio import BOOTSTRAP, REFIT_TOL, overdispersion, written_out
-from tensorglm._inference.outcome import Outcome, chi2_or_f
+from tensorglm._inference.outcome import LEVEL, Outcome, chi2_or_f
 from tensorglm._inference.resampling import refits, sequential_test
-from tensorglm._inference.score import array_test
+from tensorglm._inference.score import array_dispute, array_test
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 
@@ -168,6 +168,9 @@ def homogeneity_test(
         )
     else:
         test = _bootstrap(procedure, result, df, n_resamples, seed)
+    if test.pvalue <= LEVEL and not result.joint.problem.ordinary:
+        partial = partial_homogeneity_test(studies, indices, n_resamples, seed)
+        doubts += [array_dispute("method='score'")] * (partial.pvalue > LEVEL)
     return replace(test, warnings=(*doubts, *test.warnings))
 
 

@@ -6,6 +6,7 @@ an array start from here, because a low-rank fit leaves what it misses to its ne
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -58,13 +59,25 @@ class Nuisance(Weight):
         self.coordinates = self.spectrum.coordinates(response / np.sqrt(self.variances))
         self._fixed = Covariates(self.coordinates_of(setting.fixed.basis)).basis
         self.df_resid = max(float(self.counts.sum()) - self._fixed.shape[1], 1.0)
-        self._criteria, scales = self._profile()
-        best = int(np.argmin(self._criteria))
-        self.strength, self.scale = float(STRENGTHS[best]), float(scales[best])
+        self._criteria, self._scales = self._profile()
+        self._settle(0.0)
+
+    def cautious(self, margin: float) -> "Nuisance":
+        """At the largest strength whose restricted deviance is within `margin` of the best."""
+        model = copy(self)
+        model._settle(margin)
+        return model
+
+    def _settle(self, margin: float) -> None:
+        best = self._largest_within(margin) if margin else int(self._criteria.argmin())
+        self.strength, self.scale = float(STRENGTHS[best]), float(self._scales[best])
         self.shrinkage = 1 / (1 + self.strength * self.spectrum.values)
         roots = np.sqrt(self.shrinkage)
         self._basis = np.linalg.qr(self._fixed * roots[:, None])[0]
         self._residuals = self._projected(self.coordinates * roots)
+
+    def _largest_within(self, margin: float) -> int:
+        return int(np.flatnonzero(self._criteria <= self._criteria.min() + margin)[-1])
 
     # As a weight
 
@@ -84,15 +97,15 @@ class Nuisance(Weight):
 
     # The fit
 
-    @cached_property
+    @property
     def response(self) -> Array:
         return self.spectrum.rows(self.coordinates * np.sqrt(self.shrinkage))
 
-    @cached_property
+    @property
     def basis(self) -> Array:
         return self.spectrum.rows(self._basis)
 
-    @cached_property
+    @property
     def residuals(self) -> Array:
         return self.spectrum.rows(self._residuals)
 
@@ -120,7 +133,7 @@ class Nuisance(Weight):
         """Whitened draws, (rows, count), of as much signal as a sketch could be missing."""
         if not self.spectrum.sketched:
             return 0.0
-        plausible = STRENGTHS[self._criteria <= self._criteria.min() + 4].max()
+        plausible = STRENGTHS[self._largest_within(4.0)]
         draws = sum(
             np.sqrt(share) * k.probes @ rng.standard_normal((count, k.probes.shape[1])).T
             for k, share in zip(self._kernels, self.shares * self._unit, strict=True)

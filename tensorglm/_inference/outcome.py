@@ -9,6 +9,11 @@ from scipy import optimize, special, stats
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
+#: The level at which one test is checked against another.
+LEVEL = 0.05
+#: How the method of a partial test ends where its nuisance was sketched.
+SKETCHED = "; arrays sketched"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Outcome:
@@ -18,7 +23,7 @@ class Outcome:
     pvalue: Any
     df: float
     method: str
-    df_denom: float | None = None
+    df_denom: Any = None
     mc_error: float | None = None
     n_resamples: int | None = None
     n_failed: int | None = None
@@ -33,16 +38,16 @@ class Outcome:
     predictable: float | None = None
 
 
-def reference(df_denom: float | None) -> Any:
+def reference(df_denom: Any) -> Any:
     """Student's t where the scale is estimated, and the normal otherwise."""
     return stats.norm() if df_denom is None else stats.t(df_denom)
 
 
-def two_sided(z: Any, df_denom: float | None) -> Any:
+def two_sided(z: Any, df_denom: Any) -> Any:
     return 2 * (stats.norm.sf(np.abs(z)) if df_denom is None else stats.t.sf(np.abs(z), df_denom))
 
 
-def interval(centre: Any, sd: Any, df_denom: float | None, alpha: float) -> tuple[Any, Any]:
+def interval(centre: Any, sd: Any, df_denom: Any, alpha: float) -> tuple[Any, Any]:
     require_level(alpha)
     half = reference(df_denom).isf(alpha / 2) * sd
     return centre - half, centre + half

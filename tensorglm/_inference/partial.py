@@ -14,7 +14,7 @@ from scipy import stats
 from tensorglm._fitting import Covariates
 from tensorglm._inference.assumptions import few_clusters
 from tensorglm._inference.nuisance import Nuisance
-from tensorglm._inference.outcome import Outcome, pivot_values, sum_of_tails
+from tensorglm._inference.outcome import SKETCHED, Outcome, pivot_values, sum_of_tails
 from tensorglm._inference.sandwich import cluster_sums, leverage_corrected
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
@@ -68,7 +68,7 @@ class PartialTests:
             found = self._several(equations, response - tested @ values)
         # REML's gain is zero half of the time under the null, and chi-square otherwise.
         chance = len(columns.gains) * stats.chi2.sf(columns.gains.max(), 1) / 2
-        sketched = "; arrays sketched" if self._nuisance.spectrum.sketched else ""
+        sketched = SKETCHED * self._nuisance.spectrum.sketched
         count = None if self._clusters is None else int(self._clusters.max()) + 1
         found |= {"method": found["method"] + sketched, "predictable": min(float(chance), 1.0)}
         return Outcome(**found, warnings=tuple(few_clusters(count)))

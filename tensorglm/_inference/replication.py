@@ -1,6 +1,11 @@
-"""Does an effect found in one study appear in another? Both tests are ordinary GLMs."""
+"""Does an effect found in one study appear in another? Both tests are ordinary GLMs.
 
+A few subjects with extreme arrays can carry a sandwich, so a robust test flips signs instead.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +15,9 @@ from tensorglm._inference.comparison import compare
 from tensorglm._inference.estimate import estimate_from
 from tensorglm._inference.fit import Fit
 from tensorglm._inference.likelihood_ratio import overdispersion
-from tensorglm._inference.outcome import Outcome, reference
+from tensorglm._inference.outcome import LEVEL, Outcome, reference
+from tensorglm._inference.residuals import Residuals
+from tensorglm._inference.score import resampled_test
 from tensorglm._inference.wald import t_test
 from tensorglm._likelihoods import Likelihood
 from tensorglm._types import Array
@@ -30,7 +37,8 @@ class Replication:
         estimate = estimate_from(fit.solution, self.assumptions)
         assert estimate.covariance is not None
         covariance = estimate.covariance.mapped(lambda rows: rows[:, -1:])
-        result = t_test(estimate.gamma[-1:], np.zeros(1), covariance, estimate.df_denom)
+        dfs = estimate.contrast_dfs(np.eye(len(estimate.gamma))[-1:])
+        result = t_test(estimate.gamma[-1:], np.zeros(1), covariance, dfs)
         doubts = few_clusters(self.assumptions.n_clusters)
         if not fit.without_likelihood:
             doubts += overdispersion(fit.solution)
@@ -39,14 +47,42 @@ class Replication:
                 "The new study's responses are predicted perfectly, which makes the pattern's "
                 "Wald p-value far too large. Rely on the subspace test."
             )
-        pvalue = float(reference(estimate.df_denom).sf(result.statistic))
-        return replace(
-            result, pvalue=pvalue, method=f"{result.method}, one-sided", warnings=tuple(doubts)
-        )
+        pvalue = float(reference(result.df_denom).sf(result.statistic))
+        result = replace(result, pvalue=pvalue, warnings=tuple(doubts))
+        result = self._checked(result, lambda rows: (rows @ scores)[:, None])
+        return replace(result, method=f"{result.method}, one-sided")
 
     def subspace(self, design: Array) -> Outcome:
         """That the core is zero when it is refitted within the original factors."""
-        return compare(self._fit(design, "subspace test"), self.null, n_resamples=1, seed=0)
+        fit, residuals = self._fit(design, "subspace test"), self._residuals
+        whitened = residuals.weight.root(design)
+        whitened -= residuals.basis @ (residuals.basis.T @ whitened)
+        columns = design @ Covariates(whitened).to_params
+        if self.assumptions.robust:
+            test = Outcome(np.nan, np.nan, columns.shape[1], "")
+        else:
+            test = compare(fit, self.null, n_resamples=1, seed=0)
+        return self._checked(test, lambda rows: np.square(rows @ columns).sum(1, keepdims=True))
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        return Residuals.of_fit(self.null.solution, self.assumptions.clusters)
+
+    def _checked(self, test: Outcome, statistic: Callable[[Array], Array]) -> Outcome:
+        """Under a robust covariance, the resampled test. Otherwise `test`, checked against it."""
+        if not self.assumptions.robust and test.pvalue > LEVEL:
+            return test
+        flips = resampled_test(self._residuals, statistic, False, 256, 999, 0)
+        if self.assumptions.robust:
+            doubts = tuple(dict.fromkeys([*test.warnings, *flips.warnings]))
+            estimate = {"effect": test.effect, "sd": test.sd, "df_denom": test.df_denom}
+            return replace(flips, df=test.df, warnings=doubts, **estimate)
+        doubt = (
+            "The replication test rejects, but one that allows for unequal variances does not. "
+            "Report it with cov_type='HC3'."
+        )
+        # Where the variances are equal the two differ a little by chance.
+        return replace(test, warnings=(*test.warnings, *[doubt] * (flips.pvalue > 2 * LEVEL)))
 
     def _fit(self, columns: Array, what: str) -> Fit:
         covariates = Covariates(np.hstack([self.covariates, columns]))

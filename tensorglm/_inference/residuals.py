@@ -52,9 +52,13 @@ class Residuals:
 
     @cached_property
     def draws(self) -> bool:
-        """A rare event's residual is far from symmetric, and its distribution is known exactly."""
+        """A rare event's residual is far from symmetric, and its distribution is known exactly.
+
+        Not so beside a nuisance, whose fitted means have followed the events.
+        """
         whole = bool(np.all(self.counts == np.rint(self.counts)))
-        return self.likelihood.is_binary and self.clusters is None and whole
+        known = self.clusters is None and not isinstance(self.weight, Nuisance)
+        return self.likelihood.is_binary and known and whole
 
     @property
     def scheme(self) -> str:

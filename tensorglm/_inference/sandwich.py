@@ -1,12 +1,46 @@
-"""Sums by cluster, and residuals corrected for the pull of their own rows on the fit."""
+"""The parts of a sandwich covariance, and residuals corrected for their rows' pull on the fit."""
+
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from tensorglm._fitting import Solution
+from tensorglm._multilinear import gram
 from tensorglm._types import Array
 
 # A direction with less than this share left is fitted exactly, and has no residual to correct.
 _FITTED = 1e-9
+
+
+class Sandwich:
+    """A fit, whitened, in coordinates in which its penalised expected information is the identity.
+
+    Attributes
+    ----------
+    basis : (n, k), whose product with its transpose is the hat matrix.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self._iterate, self.root = solution.iterate, solution.information.root
+        _, score, self.weight = solution.iterate.working
+        self.basis = self.weight.root(solution.iterate.design @ self.root)
+        self.residuals = self.weight.whitened(score)
+        self.counts = solution.problem.likelihood.freq_weights
+
+    @cached_property
+    def bread(self) -> Array:
+        """The observed information, with the curvature of the low-rank set."""
+        return np.eye(self.root.shape[1]) - self.root.T @ self._iterate.curvature() @ self.root
+
+    def meat(self, clusters: Array | None, power: float) -> Array:
+        """The covariance of the score, from residuals times (I - H)^-power."""
+        residuals = self.residuals[:, None]
+        if power:
+            residuals = leverage_corrected(residuals, self.basis, clusters, self.counts, power)
+        if clusters is None:
+            return gram(self.basis * residuals, 1 / self.counts)
+        return gram(cluster_sums(self.basis * residuals, clusters))
 
 
 def cluster_sums(rows: Array, clusters: Array) -> Array:

@@ -12,7 +12,7 @@ from tensorglm._fitting import Options, Problem, Solution, Term, best_fit
 from tensorglm._inference.assumptions import Assumptions, few_clusters
 from tensorglm._inference.nesting import same_arrays
 from tensorglm._inference.nuisance import fit_nuisance
-from tensorglm._inference.outcome import Outcome
+from tensorglm._inference.outcome import SKETCHED, Outcome
 from tensorglm._inference.resampling import sequential_test
 from tensorglm._inference.residuals import Residuals
 from tensorglm._limits import require_memory
@@ -72,8 +72,7 @@ def array_test(
     test = resampled_test(residuals, statistics, both, batch, n_resamples, seed)
     if null.ordinary:
         return test
-    sketched = "; arrays sketched" if residuals.sketched else ""
-    return replace(test, method=f"partial {test.method}{sketched}")
+    return replace(test, method=f"partial {test.method}{SKETCHED * residuals.sketched}")
 
 
 def resampled_test(
@@ -128,7 +127,8 @@ def null_residuals(
             raise InvalidTestError(f"{refusal} cannot be fitted. {error}") from error
         exact, residuals = fit.exact, Residuals.of_fit(fit, clusters)
     else:
-        model = fit_nuisance(null, near, [term.multiplier for term in tested])
+        # A strength that came out too low would leave signal to the tested arrays.
+        model = fit_nuisance(null, near, [term.multiplier for term in tested]).cautious(1.0)
         exact, residuals = model.exact, Residuals.of_nuisance(model, null.likelihood, clusters)
     if exact:
         raise InvalidTestError(f"{refusal} already predicts the response perfectly.")
@@ -139,6 +139,14 @@ def nothing_to_test(name: str) -> InvalidTestError:
     return InvalidTestError(
         f"There is nothing to test: the arrays of {name!r} do not vary between subjects, beyond "
         "what the rest of the model determines."
+    )
+
+
+def array_dispute(remedy: str) -> str:
+    return (
+        "The likelihood ratio rejects, but the partial test does not confirm it. What the smaller "
+        "model's ranks miss of an array's signal passes to the terms that the larger one adds. "
+        f"Report {remedy}, which holds at any rank."
     )
 
 

@@ -172,12 +172,11 @@ def subspace_of(solution: Solution, index: int, assumptions: Assumptions) -> Sub
     term = solution.problem.terms[index]
     if (span := term.span_in_use) is None:
         return None
-    scale = assumptions.scale_of(solution)
+    scale = assumptions.prior_scale(solution)
     if span.probes is not None:
         return _DrawnSubspace(solution, index, span, scale)
-    # A sandwich describes how the estimate varies, and outside the span it is always zero.
     ridge = solution.problem.likelihood.n * term.penalty._strength
-    return Subspace(span, 0.0 if assumptions.robust else scale / ridge)
+    return Subspace(span, scale / ridge)
 
 
 def written_out(

@@ -1,6 +1,7 @@
 """Tests of linear hypotheses from an estimate and its covariance."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,7 @@ from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 
 
-def t_test(
-    effect: Array, null_value: Array, covariance: Covariance, df_denom: float | None
-) -> Outcome:
+def t_test(effect: Array, null_value: Array, covariance: Covariance, df_denom: Any) -> Outcome:
     """One test for each contrast; scalars if there is only one."""
     _require_estimable(covariance)
     sd = np.where(covariance.sd > 0, covariance.sd, np.nan)
@@ -20,14 +19,18 @@ def t_test(
         z = (effect - null_value) / sd
     values = [z, two_sided(z, df_denom), effect, sd]
     statistic, pvalue, estimate, error = (v.item() if len(effect) == 1 else v for v in values)
+    df_denom = df_denom.item() if np.shape(df_denom) == (1,) else df_denom
     method = "Wald, z" if df_denom is None else "Wald, t"
     return Outcome(statistic, pvalue, 1, method, df_denom, effect=estimate, sd=error)
 
 
 def joint_test(
-    gaps: Array, covariance: Covariance, df_denom: float | None, n_clusters: int | None
+    gaps: Array, covariance: Covariance, df_denom: Any, n_clusters: int | None
 ) -> Outcome:
-    """That independent contrasts, estimated `gaps` away from their null values, are all at them."""
+    """That independent contrasts, estimated `gaps` away from their null values, are all at them.
+
+    Where each has its own degrees of freedom, the least of them is that of Hotelling's T squared.
+    """
     _require_estimable(covariance)
     if n_clusters is not None and len(gaps) > n_clusters - 1:
         raise InvalidTestError(
@@ -42,6 +45,10 @@ def joint_test(
             "Leave out those that the others determine."
         )
     statistic = float(np.sum(np.square(directions @ (gaps / sd) / sizes)))
+    if np.ndim(df_denom):
+        least = max(float(np.min(df_denom)), len(gaps))
+        df_denom = least - len(gaps) + 1
+        statistic *= df_denom / least
     result = chi2_or_f(statistic, len(gaps), df_denom, "Wald")
     return result if df_denom is None else replace(result, statistic=statistic / len(gaps))
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.record import Record, TermRecord
 from tensorglm._arrays.bases.transforms import TRANSFORMS
-from tensorglm._inference.outcome import Outcome
+from tensorglm._inference.outcome import SKETCHED, Outcome
+from tensorglm._inference.satterthwaite import DegreesOfFreedom
 from tensorglm._reporting.rendering import size_of
 from tensorglm._structures import Structure
 from tensorglm._version import __version__
@@ -36,6 +37,7 @@ def methods(analysis: Analysis) -> str:
     for term, structure in zip(record.terms, record.estimate.structures, strict=True):
         sentences += _term(term, structure)
     sentences += [*_fitting(record), *_errors(record)]
+    sentences += _partial_tests(analysis)
     for term in record.terms:
         sentences.append(_test(term, analysis.default_test(term.name)))
     return " ".join([*sentences, f"The software was tensorglm {__version__}."])
@@ -128,13 +130,19 @@ def _errors(record: Record) -> Iterator[str]:
         return
     source = f"the {description.cov_type} sandwich covariance"
     if description.cov_type == "cluster":
-        source = f"a sandwich covariance over {description.n_clusters} clusters"
+        correction = "CR2" if isinstance(estimate.dfs, DegreesOfFreedom) else "CR1"
+        source = f"the {correction} sandwich covariance over {description.n_clusters} clusters"
     elif description.cov_type == "nonrobust":
         source = "the expected information"
         if any(term.penalty.alpha for term in record.terms):
             source = "the penalised expected information (a Bayesian covariance)"
     reference = "the normal distribution"
-    if estimate.df_denom is not None:
+    if isinstance(estimate.dfs, DegreesOfFreedom):
+        reference = (
+            "Student's t with Satterthwaite's degrees of freedom, under an exchangeable working "
+            "covariance (Imbens and Kolesár)"
+        )
+    elif estimate.df_denom is not None:
         reference = f"Student's t with {round(estimate.df_denom, 1):g} degrees of freedom"
     voxels = ", carried to single voxels by the delta method" if record.terms else ""
     yield f"Standard errors came from {source}{voxels}; two-sided Wald tests used {reference}."
@@ -142,14 +150,27 @@ def _errors(record: Record) -> Iterator[str]:
         yield "They do not account for the choice of ranks or penalties from the data."
 
 
+def _partial_tests(analysis: Analysis) -> Iterator[str]:
+    tests = [analysis.partials.named(name) for name in analysis.partials.columns]
+    if methods := [test.method for test in tests if not isinstance(test, str)]:
+        arrays = "a random sketch of the voxels" if SKETCHED in methods[0] else "all voxels"
+        yield (
+            "We tested the covariates by partial tests, which do not assume the fitted ranks: the "
+            f"arrays were a nuisance, fitted by ridge on {arrays} at the strength that REML chose, "
+            "and the tests allowed for signal that it could not learn and for unequal variances."
+        )
+
+
 def _test(term: TermRecord, test: Outcome | str) -> str:
     if isinstance(test, str):
         return test
-    scheme = test.method.removeprefix("score, ")
+    kind, _, scheme = test.method.removesuffix(SKETCHED).partition("score, ")
+    beside = "beside ridge on all voxels of the other arrays " if kind else ""
     ranks = "rank 2 in each mode" if term.selection else "the term's ranks"
     return (
-        f"We tested whether {term.name} has any effect by a score test (the squared norm of the "
-        f"score array, truncated to {ranks}), referred to {test.n_resamples} "
+        f"We tested whether {term.name} has any effect {beside}by a score test (the squared norm "
+        f"of the score array, truncated to {ranks}; where voxels differ in spread, also with each "
+        f"at unit spread), referred to {test.n_resamples} "
         f"{_SCHEMES.get(scheme, scheme)}, with Besag and Clifford's sequential stopping: "
         f"p = {test.pvalue:.3g} (Monte Carlo error {test.mc_error:.3f})."
     )

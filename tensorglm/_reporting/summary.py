@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from tensorglm._analysis.analysis import Analysis
+from tensorglm._analysis.hypotheses import wald_disputes
 from tensorglm._analysis.record import Record
 from tensorglm._analysis.terms import TermAnalysis, voxel_doubt
-from tensorglm._inference.outcome import Outcome, interval, two_sided
+from tensorglm._inference.outcome import SKETCHED, Outcome, interval
 from tensorglm._reporting.rendering import Grid, TensorSummary, html_table, size_of
+from tensorglm.errors import InferenceWarning, LimitError, _warn
 
 
 def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool | None) -> TensorSummary:
@@ -17,7 +19,9 @@ def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool | None) 
     outcomes = {t.name: analysis.default_test(t.name) if tests else None for t in record.terms}
     if tests is None:
         outcomes = {name: analysis.known_test(name) for name in outcomes}
-    grids = [_fit_block(record), _coefficients(analysis, alpha, full), _terms(record, outcomes)]
+    partials, advice, disputes = _partial_tests(analysis, tests)
+    coefficients = _coefficients(analysis, alpha, full, partials)
+    grids = [_fit_block(record), coefficients, _terms(record, outcomes)]
     description = record.description
     notes = [] if description.formula is None else [f"Formula: {description.formula}"]
     if description.dropped:
@@ -25,7 +29,8 @@ def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool | None) 
         notes.append(f"{sum(description.dropped.values())} rows were dropped: {causes}.")
     if tests is None and any(test is None for test in outcomes.values()):
         notes.append("The tensor terms are not yet tested. Call summary() to test them.")
-    warnings = list(description.warnings)
+    notes += advice
+    warnings = [*description.warnings, *disputes]
     for term, structure in zip(record.terms, record.estimate.structures, strict=True):
         geometry, test = term.geometry, outcomes[term.name]
         if geometry.description:
@@ -45,6 +50,38 @@ def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool | None) 
                 warnings.append(voxel_doubt(term.name))
     remarks = {"Notes": [*notes, *description.notes], "Warnings": list(dict.fromkeys(warnings))}
     return TensorSummary([grid for grid in grids if grid.rows], remarks)
+
+
+def _partial_tests(
+    analysis: Analysis, wanted: bool | None
+) -> tuple[dict[str, Outcome | str], list[str], list[str]]:
+    """The covariates' partial tests, the notes on them, and the warnings that they lead to."""
+    partials, record = analysis.partials, analysis.record
+    names = [name for name in record.description.exog_names if name in partials.columns]
+    if not names:
+        return {}, [], []
+    known = wanted is None and set(names) <= set(partials.known)
+    if not (wanted or known):
+        return (
+            {},
+            ["The Wald p-values trust the ranks. summary() adds partial ones that do not."],
+            [],
+        )
+    try:
+        tests = {name: partials.named(name) for name in names}
+    except LimitError as error:
+        return {}, [], [f"The covariates have no partial tests. {error}"]
+    notes = ["Report a covariate's partial p. The Wald columns hold only if the ranks are right."]
+    notes += [f"{name}: {test}" for name, test in tests.items() if isinstance(test, str)]
+    if any(not isinstance(test, str) and SKETCHED in test.method for test in tests.values()):
+        notes.append(
+            "Subjects and voxels are both many, so the partial tests use a seeded sketch of the "
+            "arrays, and allow for what it misses."
+        )
+    disputes = wald_disputes(analysis) if wanted else []
+    for text in disputes:
+        _warn(text, InferenceWarning)
+    return tests, notes, disputes
 
 
 def term_as_html(term: TermAnalysis) -> str:
@@ -91,9 +128,11 @@ def _fit_block(record: Record) -> Grid:
     return Grid("Tensor GLM Regression Results", None, rows, "lrlr")
 
 
-def _coefficients(analysis: Analysis, alpha: float, full: bool) -> Grid:
+def _coefficients(
+    analysis: Analysis, alpha: float, full: bool, partials: dict[str, Outcome | str]
+) -> Grid:
     estimate, parameters = analysis.record.estimate, analysis.parameters
-    letter = "z" if estimate.df_denom is None else "t"
+    letter = "z" if estimate.dfs is None else "t"
     if full:
         names, coef, sd = list(parameters.names), parameters.values, parameters.errors
     else:
@@ -103,8 +142,14 @@ def _coefficients(analysis: Analysis, alpha: float, full: bool) -> Grid:
             parameters.covariate_errors,
         )
     with np.errstate(all="ignore"):
-        pvalues = parameters.pvalues() if full else two_sided(coef / sd, estimate.df_denom)
-        columns = [coef, sd, coef / sd, pvalues, *interval(coef, sd, estimate.df_denom, alpha)]
+        pvalues = parameters.pvalues() if full else parameters.covariate_pvalues()
+        columns = [
+            coef,
+            sd,
+            coef / sd,
+            pvalues,
+            *interval(coef, sd, parameters.dfs(len(coef)), alpha),
+        ]
     rows = []
     for name, (coef, sd, z, p, low, high) in zip(names, np.column_stack(columns), strict=True):
         missing = np.isnan(sd) and not estimate.withheld
@@ -119,14 +164,17 @@ def _coefficients(analysis: Analysis, alpha: float, full: bool) -> Grid:
         f"[{alpha / 2:g}",
         f"{1 - alpha / 2:g}]",
     ]
-    return Grid(None, header, rows, "lrrrrrr")
+    for row in rows if partials else ():
+        row.append(_pvalue_of(partials.get(row[0])))
+    header += ["partial p"] * bool(partials)
+    return Grid(None, header, rows, "l" + "r" * (len(header) - 1))
 
 
 def _terms(record: Record, outcomes: dict[str, Outcome | str | None]) -> Grid:
     rows = []
     for term, structure in zip(record.terms, record.estimate.structures, strict=True):
         test, strength = outcomes[term.name], term.penalty._brief
-        pvalue = "-" if test is None else "none" if isinstance(test, str) else _p(test.pvalue)
+        pvalue = _pvalue_of(test)
         supported = {True: "yes", False: "no", None: "-"}[term.supported]
         shape = size_of(structure.shape)
         rows.append([term.name, shape, structure.label, _df(term.df), strength, supported, pvalue])
@@ -139,6 +187,10 @@ def _number(value: Any, decimals: int = 4) -> str:
         return "-"
     plain = value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e7 or decimals == 3
     return f"{value:.{decimals}f}" if plain and abs(value) < 1e7 else f"{value:.3e}"
+
+
+def _pvalue_of(test: Outcome | str | None) -> str:
+    return "-" if test is None else "none" if isinstance(test, str) else _p(test.pvalue)
 
 
 def _p(value: float) -> str:

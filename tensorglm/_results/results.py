@@ -15,6 +15,7 @@ from tensorglm._analysis import new_data as on_new_data
 from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._inference.derivatives import Derivatives
+from tensorglm._inference.outcome import require_level
 from tensorglm._likelihoods import Likelihood
 from tensorglm._reporting import figures
 from tensorglm._reporting.methods import methods
@@ -22,10 +23,17 @@ from tensorglm._reporting.report import write_report
 from tensorglm._reporting.summary import summarise
 from tensorglm._results.prediction import PredictionResults
 from tensorglm._results.term import TermResults
-from tensorglm._results.tests import TestResult, TestTable, announced, tabulate
+from tensorglm._results.tests import (
+    TestResult,
+    TestTable,
+    announce_once,
+    announced,
+    tabulate,
+    with_effects,
+)
 from tensorglm._saving.writing import save
 from tensorglm._types import Array
-from tensorglm.errors import InputError
+from tensorglm.errors import InferenceWarning, InputError, _warn
 
 
 def _statistic(name: str, doc: str) -> Any:
@@ -99,7 +107,7 @@ class TensorGLMResults:
     @property
     def use_t(self) -> bool:
         """Whether Wald tests refer to t and F, not to the normal and chi-square."""
-        return self._record.estimate.df_denom is not None
+        return self._record.estimate.dfs is not None
 
     @cached_property
     def tensors(self) -> Mapping[str, TermResults]:
@@ -126,7 +134,13 @@ class TensorGLMResults:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values. NaN where a zero would mean a loss of rank."""
+        """Two-sided Wald p-values. NaN where a zero would mean a loss of rank.
+
+        They are right when the ranks are. A warning names the covariates for which
+        `partial_test` casts doubt on them.
+        """
+        for text in hypotheses.wald_disputes(self._analysis):
+            _warn(text, InferenceWarning)
         return self._by_parameter(self._analysis.parameters.pvalues())
 
     def cov_params(self) -> pd.DataFrame:
@@ -223,11 +237,75 @@ class TensorGLMResults:
     def wald_test_terms(self, *, scalar: bool = True) -> TestTable:
         """One row for each term of the formula: Wald for covariates, `term_test` for arrays."""
         tests = hypotheses.tests_by_term(self._analysis)
-        for test in {t.warnings: t for t in tests.values() if not isinstance(t, str)}.values():
-            announced(test)
+        announce_once(tests.values())
         table = tabulate(tests)
         table.insert(2, "df_constraint", table["df"])
         return table
+
+    def partial_test(
+        self, name: str, *, n_resamples: int = 999, seed: int = 0, n_jobs: int | None = None
+    ) -> TestResult:
+        """Does this covariate or tensor term matter beside everything else, at any true rank?
+
+        The other arrays enter as ridge on all their voxels, so the answer depends on neither the
+        fitted ranks nor the penalties. Where there are none of those, it is the Wald test.
+
+        Parameters
+        ----------
+        name : str
+            A column such as ``"age"``, a term of several columns such as ``"C(site)"``, or a
+            tensor term, for which this is `term_test`.
+        n_resamples, seed, n_jobs
+            As in `term_test`. Covariates need no resampling.
+
+        Returns
+        -------
+        TestResult
+            For one column it has `effect`, `sd` and `conf_int()`. The interval excludes zero when
+            the test rejects, and is longer on the side where the arrays could have biased it.
+
+        Examples
+        --------
+        >>> import tensorglm as tg
+        >>> data = tg.datasets.simulate(n=300, shape=(6, 5), ranks=2).data
+        >>> test = tg.glm("y ~ age + tucker(img, ranks=1)", data).fit().partial_test("age")
+        >>> low, high = test.conf_int()
+        >>> test.pvalue < 0.001, bool(low < 0.5 < high)
+        (True, True)
+        """
+        return announced(hypotheses.partial_test(self._analysis, name, n_resamples, seed, n_jobs))
+
+    def partial_tests(self, alpha: float = 0.05) -> TestTable:
+        """`partial_test` of each covariate, each term of several columns and each tensor term.
+
+        A single column's row also has `effect`, `sd`, `conf_low` and `conf_high`.
+        """
+        require_level(alpha)
+        tests = hypotheses.partial_tests(self._analysis)
+        announce_once(tests.values())
+        return with_effects(tabulate(tests), tests, alpha)
+
+    def lack_of_fit_test(
+        self,
+        name: str | None = None,
+        *,
+        n_resamples: int = 999,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> TestResult:
+        """Does the array hold signal that these ranks miss?
+
+        A small p-value calls for higher ranks. A large one does not show that the ranks are
+        right, since a faint signal can escape the test. The arguments are those of `term_test`.
+
+        Examples
+        --------
+        >>> import tensorglm as tg
+        >>> data = tg.datasets.simulate(n=300, shape=(6, 5), ranks=2).data
+        >>> tg.glm("y ~ tucker(img, ranks=1)", data).fit().lack_of_fit_test().pvalue
+        0.001
+        """
+        return announced(hypotheses.lack_of_fit(self._analysis, name, n_resamples, seed, n_jobs))
 
     def term_test(
         self,
@@ -246,8 +324,9 @@ class TensorGLMResults:
             The term; it may be left out if there is only one.
         method : {"score", "lr"}
             "score" needs no refit and holds under overdispersion, unequal variances, clusters
-            and penalties. "lr" is the parametric bootstrap of the likelihood ratio: slower, and
-            only as right as the family.
+            and penalties. Beside other arrays it is the partial test. "lr" is the parametric
+            bootstrap of the likelihood ratio: slower, and only as right as the family and the
+            other terms' ranks.
         n_resamples, seed : int
             Resampling stops early once the p-value is clearly above 0.1.
         n_jobs : int, optional
@@ -265,7 +344,8 @@ class TensorGLMResults:
         The result's `method` says which test was valid: chi-square or F for covariates where the
         data support every term's ranks; the parametric bootstrap for a dropped term, smaller
         ranks, CP within Tucker, and covariates otherwise; and, for fits without a likelihood,
-        the score test for a dropped term or Wald for covariates.
+        the score test for a dropped term or Wald for covariates. It warns where it rejects and the
+        partial test casts doubt on that.
         """
         both = self._analysis, analysis_of(restricted)
         return announced(hypotheses.compare_fits(*both, n_resamples, seed, n_jobs))
@@ -335,17 +415,17 @@ class TensorGLMResults:
         TestTable
             Row "pattern" regresses on <B, X> and is one-sided. Its slope (`effect`, `sd`,
             `conf_low`, `conf_high`) is a calibration, not a test of equal effects: noise in B
-            pulls it below 1. Row "subspace" keeps the factors and refits the core.
+            pulls it below 1. Row "subspace" keeps the factors and refits the core. Under a robust
+            `cov_type`, both p-values come from 999 sign flips.
         """
         given = {"tensors": tensors, "offset": offset, "exposure": exposure}
         given |= {"freq_weights": freq_weights, "var_weights": var_weights}
         pattern, subspace, nobs = on_new_data.replicate(
             self._analysis, new_data, term, cov_type, cov_kwds, given
         )
-        slope = pattern.effect, pattern.sd, *announced(pattern).conf_int()
-        table = tabulate({"pattern": pattern, "subspace": subspace}).drop(columns="mc_error")
-        for name, value in zip(("effect", "sd", "conf_low", "conf_high"), slope, strict=True):
-            table.insert(len(table.columns) - 1, name, [value, np.nan])
+        tests = {"pattern": pattern, "subspace": subspace}
+        announce_once(tests.values())
+        table = with_effects(tabulate(tests).drop(columns="mc_error"), tests, 0.05)
         table.insert(len(table.columns) - 1, "nobs", nobs)
         return TestTable(table)
 
@@ -354,17 +434,20 @@ class TensorGLMResults:
         other: Any,
         *,
         term: str | None = None,
+        method: str = "score",
         n_resamples: int = 999,
         seed: int = 0,
         n_jobs: int | None = None,
     ) -> TestResult:
         """Do this fit and `other`, to an independent study, share one B?
 
-        Covariate effects and dispersion are free in both. The likelihood ratio is referred to
-        chi-square or F where both studies support the ranks, and is bootstrapped otherwise.
+        Covariate effects and dispersion are free in both. "score" is the partial test of the
+        arrays times the study, and holds at any true rank, also for penalised and robust fits.
+        "lr" is the likelihood ratio at the fitted ranks, referred to chi-square or F where both
+        studies support them, and bootstrapped otherwise.
         """
         both = self._analysis, analysis_of(other)
-        return announced(on_new_data.homogeneity(*both, term, n_resamples, seed, n_jobs))
+        return announced(on_new_data.homogeneity(*both, term, method, n_resamples, seed, n_jobs))
 
     # Output
 
@@ -378,7 +461,7 @@ class TensorGLMResults:
         full : bool
             List every parameter, not only the covariates.
         tests : bool
-            False skips the terms' resampled tests.
+            False skips the terms' resampled tests and the covariates' partial tests.
         """
         return summarise(self._analysis, alpha, full, tests)
 
@@ -432,8 +515,9 @@ class TensorGLMResults:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to exactly `path`, replacing any file there; `load` reads it.
 
-        The file holds no pickle and no subject's data. The terms' default tests are run first
-        and stored, so that a loaded result summarises, predicts, plots and replicates.
+        The file holds no pickle and no subject's data. The terms' default tests and the partial
+        tests are run first and stored, so that a loaded result summarises, predicts, plots and
+        replicates.
         """
         save(self._analysis.completed(), path)
 

@@ -3,13 +3,13 @@
 import html
 import shutil
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tensorglm._inference.outcome import Outcome, interval
+from tensorglm._inference.outcome import Outcome, interval, inverted_interval
 from tensorglm._reporting import figures
 from tensorglm._types import Array
 from tensorglm.errors import InferenceWarning, InvalidTestError, _warn
@@ -27,7 +27,8 @@ class TestResult(Outcome):
     df : float
         The number of constraints. Resampled tests report it and do not use it.
     df_denom : float or None
-        The denominator's degrees of freedom, for t and F.
+        The denominator's degrees of freedom, for t and F. With clusters, each row of a `t_test`
+        has its own.
     method : str
         The test and its reference distribution.
     mc_error : float or None
@@ -57,7 +58,12 @@ class TestResult(Outcome):
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The interval for `effect`: shape (2,), or (rows, 2) for several rows."""
         if self.effect is None:
-            raise InvalidTestError("Only t_test and contrast estimate an effect with an interval.")
+            raise InvalidTestError(
+                "Only t_test, contrast and the partial test of one column estimate an effect with "
+                "an interval."
+            )
+        if self.pivots is not None:
+            return inverted_interval(self, alpha)
         return np.stack(interval(self.effect, self.sd, self.df_denom, alpha), axis=-1)
 
     def plot(self, ax: Any = None) -> Any:
@@ -125,6 +131,22 @@ def tabulate(tests: Mapping[Any, Outcome | str]) -> TestTable:
         rows[label] = {name: np.nan if v is None else v for name, v in values.items()}
         rows[label]["method"] = test if isinstance(test, str) else test.method
     return TestTable(list(rows.values()), index=list(rows), columns=[*numbers, "method"])
+
+
+def with_effects(table: TestTable, tests: Mapping[Any, Outcome | str], alpha: float) -> TestTable:
+    """The table with each test's estimate and interval, where it has one, before the method."""
+    rows = np.full((len(tests), 4), np.nan)
+    for row, test in zip(rows, tests.values(), strict=True):
+        if not isinstance(test, str) and test.effect is not None:
+            row[:] = test.effect, test.sd, *TestResult(**vars(test)).conf_int(alpha)
+    for name, values in zip(("effect", "sd", "conf_low", "conf_high"), rows.T, strict=True):
+        table.insert(len(table.columns) - 1, name, values)
+    return table
+
+
+def announce_once(tests: Iterable[Outcome | str]) -> None:
+    for text in dict.fromkeys(w for t in tests if not isinstance(t, str) for w in t.warnings):
+        _warn(text, InferenceWarning)
 
 
 def announced(test: Outcome) -> TestResult:

@@ -39,6 +39,7 @@ TRIAL: Layout = {"score": NUMBER, "df": NUMBER, "deviance": NUMBER, "converged":
 TEST: Layout = {
     **dict.fromkeys(("statistic", "pvalue", "df"), NUMBER),
     **dict.fromkeys(("df_denom", "mc_error", "min_pvalue"), (*NUMBER, NONE)),
+    **dict.fromkeys(("effect", "sd", "predictable"), (*NUMBER, NONE)),
     **dict.fromkeys(("n_resamples", "n_failed"), (int, NONE)),
     "method": (str,),
 }

@@ -10,6 +10,7 @@ from tensorglm._design.recipe import Recipe
 from tensorglm._fitting.choices import Divisors, Path, Selection, Trial
 from tensorglm._inference.estimate import Covariance, Estimate
 from tensorglm._inference.outcome import Outcome
+from tensorglm._inference.satterthwaite import DegreesOfFreedom
 from tensorglm._inference.subspace import StoredErrors
 from tensorglm._limits import MAX_PARAMETERS
 from tensorglm._penalties import NO_PENALTY, PENALTIES, Penalty
@@ -56,6 +57,8 @@ def record_from(manifest: dict[str, Any]) -> Record:
         ),
         terms=terms,
         tests={saved.get("name", str): _test(saved) for saved in saved_terms if saved.has("test")},
+        partial_tests=_partial_tests(top, description),
+        ranks_suffice=top.get("ranks_suffice", bool, NONE),
     )
 
 
@@ -103,6 +106,10 @@ def _estimate(
         covariance = Covariance(saved.array("root", None, size), saved.array("null", None, size))
     gamma = saved.array("gamma", n_covariates, finite=True)
     df_denom = saved.get("df_denom", *NUMBER, NONE)
+    if saved.has("dfs"):
+        dfs = saved.array("dfs", n_covariates, finite=True)
+        saved.require(df_denom and df_denom > 0 and (dfs > 0).all(), "dfs", "must be positive")
+        df_denom = DegreesOfFreedom(dfs, df_denom)
     return Estimate(gamma, structures, points, covariance, df_denom, withheld, errors)
 
 
@@ -169,12 +176,23 @@ def _selection(saved: Fields, shape: Shape) -> Selection:
     return Selection(criterion=saved.get("criterion", str), trials=trials)
 
 
+def _partial_tests(top: Fields, description: Description) -> dict[str, Outcome | str]:
+    tests = {saved.get("name", str): _test(saved) for saved in top.children("partial_tests")}
+    known = {*description.exog_names, *description.exog_terms}
+    top.require(set(tests) <= known, "partial_tests", "names a covariate that does not exist")
+    return tests
+
+
 def _test(term: Fields) -> Outcome | str:
     if isinstance(reason := term.get("test", dict, str), str):
         return reason
     saved = term.child("test")
     resampled = saved.has("null_distribution")
+    pivots = saved.array("pivots", 2, 5, finite=True) if saved.has("pivots") else None
+    estimated = saved.has("effect"), saved.has("sd"), pivots is not None
+    saved.require(len(set(estimated)) == 1, "pivots", "goes with an effect and its sd")
     return Outcome(
+        pivots=pivots,
         null_distribution=saved.array("null_distribution", None) if resampled else None,
         warnings=tuple(saved.items("warnings", str)),
         **saved.plain(layout.TEST),

@@ -19,6 +19,11 @@ def _from_format_1(manifest: dict[str, Any]) -> dict[str, Any]:
         if isinstance(term, dict):
             term["geometry"] = geometry.from_format_1(term.get("geometry"))
             term["errors"] = None
+            if isinstance(term.get("test"), dict):
+                term["test"] |= dict.fromkeys(("effect", "sd", "pivots", "predictable"))
+    if isinstance(manifest.get("estimate"), dict):
+        manifest["estimate"]["dfs"] = None
+    manifest |= {"partial_tests": [], "ranks_suffice": None}
     return manifest
 
 

@@ -7,6 +7,7 @@ from tensorglm._analysis.record import Description, Record
 from tensorglm._files import replacing
 from tensorglm._fitting.choices import Path, Selection
 from tensorglm._inference.outcome import Outcome
+from tensorglm._inference.satterthwaite import DegreesOfFreedom
 from tensorglm._inference.subspace import StoredErrors, Subspace
 from tensorglm._penalties import PENALTIES, Penalty
 from tensorglm._runtime import running
@@ -40,12 +41,15 @@ def manifest_of(record: Record) -> dict[str, Any]:
         "estimate": {
             "gamma": estimate.gamma,
             "df_denom": estimate.df_denom,
+            "dfs": estimate.dfs.covariates if isinstance(estimate.dfs, DegreesOfFreedom) else None,
             "withheld": estimate.withheld,
             # A sandwich's root is made from the sum of the scores' squares, not from the scores.
             "root": None if covariance is None else covariance.root,
             "null": None if covariance is None else covariance.null,
         },
         "terms": terms,
+        "partial_tests": [{"name": n, "test": _test(t)} for n, t in record.partial_tests.items()],
+        "ranks_suffice": record.ranks_suffice,
     }
 
 
@@ -118,5 +122,6 @@ def _test(test: Outcome | str | None) -> dict[str, Any] | str | None:
         return test
     return _plain(test, layout.TEST) | {
         "null_distribution": test.null_distribution,
+        "pivots": test.pivots,
         "warnings": test.warnings,
     }

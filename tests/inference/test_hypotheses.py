@@ -293,15 +293,15 @@ def test_homogeneity_is_a_likelihood_ratio_with_free_covariates():
         "s": np.arange(500) < 300
     }
     joint = fit("y ~ s * age + tucker(img, 1)", both, "poisson")
-    test = first.homogeneity_test(second)
+    test = first.homogeneity_test(second, method="lr")
     assert test.statistic == pytest.approx(joint.deviance - first.deviance - second.deviance)
     assert (test.df, test.method) == (8, "likelihood ratio, chi-square")
     reverse = fit(formula, simulate(200, coef=-study.coef, family="poisson", seed=1), "poisson")
-    assert first.homogeneity_test(reverse).pvalue < 1e-10
+    assert first.homogeneity_test(reverse, method="lr").pvalue < 1e-10
     empty = fit(formula, simulate(200, (5, 4), 1, family="poisson", signal=0), "poisson")
-    assert "bootstrap" in first.homogeneity_test(empty, n_resamples=5).method
+    assert "bootstrap" in first.homogeneity_test(empty, method="lr", n_resamples=5).method
     with pytest.raises(tg.InvalidTestError, match="different structures or ranks"):
-        first.homogeneity_test(fit(FORMULA, other, "poisson"))
+        first.homogeneity_test(fit(FORMULA, other, "poisson"), method="lr")
 
 
 def test_homogeneity_leaves_other_terms_and_scales_free():

@@ -86,7 +86,7 @@ def test_methods_state_what_was_done(result):
     data["site"] = [i % 40 for i in range(400)]
     model = tg.glm("y ~ cp(img, rank=1)", data, "poisson")
     text = model.fit(scale="X2", cov_type="cluster", cov_kwds={"groups": "site"}).methods()
-    for words in ("quasi-Poisson", "CP rank 1", "40 clusters", "t with 39 degrees", "by cluster"):
+    for words in ("quasi-Poisson", "CP rank 1", "40 clusters", "CR2 sandwich", "by cluster"):
         assert words in text
 
 

@@ -1,0 +1,88 @@
+"""Satterthwaite's degrees of freedom for a CR2 standard error, after Imbens and Kolesár."""
+
+from functools import cached_property
+
+import numpy as np
+
+from tensorglm._fitting import Solution
+from tensorglm._inference.sandwich import Sandwich, cluster_sums, leverage_corrected
+from tensorglm._types import Array
+
+# A term's value is the lower decile over so many of its coordinates.
+_SAMPLED = 20
+
+
+class DegreesOfFreedom:
+    """What a file keeps: each covariate's, and a low value for whatever involves an array."""
+
+    def __init__(self, covariates: Array, rest: float) -> None:
+        self._kept = covariates, rest
+
+    @property
+    def covariates(self) -> Array:
+        return self._kept[0]
+
+    @property
+    def rest(self) -> float:
+        return self._kept[1]
+
+    def of(self, contrasts: Array) -> Array:
+        """For (m, q) combinations of the covariates: the least of those that each involves."""
+        return np.where(contrasts != 0, self.covariates, np.inf).min(axis=1)
+
+
+class Satterthwaite(DegreesOfFreedom):
+    """From the rows, under a working covariance with one correlation within clusters."""
+
+    def __init__(self, solution: Solution, clusters: Array) -> None:
+        self._solution, self._clusters = solution, clusters
+
+    @cached_property
+    def _kept(self) -> tuple[Array, float]:  # type: ignore[override]
+        iterate, root = self._solution.iterate, self._solution.information.root
+        covariates = self.of(np.eye(len(iterate.covariate_map())))
+        lows = []
+        for part in (part for part in iterate.slices[1:] if part.stop > part.start):
+            rows = root[np.unique(np.linspace(part.start, part.stop - 1, _SAMPLED).astype(int))]
+            lows += [np.quantile(self._along(rows), 0.1)] if rows.any() else []
+        return covariates, float(min(lows or covariates, default=self._clusters.max()))
+
+    def of(self, contrasts: Array) -> Array:
+        iterate, root = self._solution.iterate, self._solution.information.root
+        return self._along(contrasts @ iterate.covariate_map() @ root)
+
+    def _along(self, directions: Array) -> Array:
+        """For rows in the coordinates of the information's root."""
+        sandwich, clusters = Sandwich(self._solution), self._clusters
+        basis, ones = sandwich.basis, sandwich.weight.root(np.ones(len(clusters)))
+        noise, shared = _components(sandwich.residuals, ones, clusters, sandwich.counts)
+        influences = basis @ np.linalg.solve(sandwich.bread, directions.T)
+        influences = leverage_corrected(influences, basis, clusters, sandwich.counts, 0.5)
+        totals, identity = cluster_sums(basis * ones[:, None], clusters), np.eye(basis.shape[1])
+        middle = shared * totals.T @ totals - noise * (2 * identity - basis.T @ basis)
+        core = np.block([[middle, -shared * identity], [-shared * identity, 0 * identity]])
+        dfs = []
+        for influence in influences.T:
+            # The clusters' scores have the covariance diag(own) + sides core sides'.
+            sums = np.bincount(clusters, influence * ones)
+            own = noise * np.bincount(clusters, influence**2) + shared * sums**2
+            pulls = cluster_sums(basis * influence[:, None], clusters)
+            sides = np.hstack([pulls, sums[:, None] * totals])
+            turned = sides @ core
+            diagonal = np.einsum("gk,gk->g", turned, sides)
+            small = turned @ sides.T if len(sides) < len(core) else sides.T @ turned
+            squares = own @ (own + 2 * diagonal) + np.sum(small * small.T)
+            dfs.append((own + diagonal).sum() ** 2 / squares if squares > 0 else np.inf)
+        return np.clip(dfs, 1.0, clusters.max())
+
+
+def _components(
+    residuals: Array, ones: Array, clusters: Array, counts: Array
+) -> tuple[float, float]:
+    """The variances of a row's own noise and of what its cluster shares, by moments."""
+    products, squares = residuals * ones, ones**2
+    pairs = np.sum(np.bincount(clusters, squares) ** 2) - np.sum(squares**2 / counts)
+    together = np.sum(np.bincount(clusters, products) ** 2) - np.sum(products**2 / counts)
+    shared = max(together / pairs, 0.0) if pairs > 1e-9 * squares @ squares else 0.0
+    noise = max(residuals @ residuals - shared * squares.sum(), 0.0) / counts.sum()
+    return (noise, shared) if noise + shared > 0 else (1.0, 0.0)
