@@ -21,6 +21,7 @@ from tensorglm._results.comparisons import RankSelection, anova
 from tensorglm._results.cross_validation import CrossValidation
 from tensorglm._results.loading import load
 from tensorglm._results.prediction import PredictionResults
+from tensorglm._results.regions import RegionResults
 from tensorglm._results.results import TensorGLMResults
 from tensorglm._results.term import TermResults
 from tensorglm._results.tests import TestResult, TestTable
@@ -35,6 +36,7 @@ __all__ = [
     "Penalty",
     "PredictionResults",
     "RankSelection",
+    "RegionResults",
     "TensorGLM",
     "TensorGLMResults",
     "TensorTerm",

@@ -9,15 +9,24 @@ import numpy as np
 
 from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._arrays.bases.geometry import Geometry
-from tensorglm._arrays.io.formats import is_path, open_scan, reason
 from tensorglm._arrays.io.writing import cifti_image, cifti_suffix, labelled, nifti_image
 from tensorglm._files import replacing
+from tensorglm._reporting import backgrounds
+from tensorglm._reporting.brain import require_cut_coords
 from tensorglm._reporting.slices import Map, plot_map
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, InvalidTestError
 
 _ALIASES = {"se": "bse", "z": "tvalues", "t": "tvalues", "p": "pvalues"}
-_NAMES = ("coef", "bse", "tvalues", "pvalues")
+_QUANTITIES = {
+    "coef": "coefficient",
+    "bse": "standard error",
+    "tvalues": "t statistic",
+    "pvalues": "signed -log10 p",
+    "adjusted": "signed -log10 adjusted p",
+    "overlap": "number of subjects",
+}
+_PVALUES = ("pvalues", "adjusted")
 
 
 def draw(
@@ -27,6 +36,7 @@ def draw(
     adjust: str | None,
     background: Any,
     at: Sequence[int] | None = None,
+    cut_coords: Any = None,
     vmax: float | None = None,
     cmap: Any = None,
 ) -> Any:
@@ -34,42 +44,51 @@ def draw(
     require_threshold(threshold)
     if vmax is not None and not (isinstance(vmax, Real) and 0 < vmax < np.inf):
         raise InputError(f"vmax={vmax!r} must be a positive number: the colour scale's end.")
+    if at is not None and cut_coords is not None:
+        raise InputError("at and cut_coords both say where to cut. Give one of them.")
     voxel = None if at is None else _voxel(at, geometry.shape)
-    under = None if background is None else read_background(background, geometry)
-    values = np.where(geometry.constant, np.nan, getattr(term, name))
-    if name == "pvalues":
+    point = None if cut_coords is None else require_cut_coords(cut_coords, geometry.grid)
+    under, values = read_background(background, geometry), _values(term, name, adjust)
+    values = np.where(values == 0 if name == "overlap" else _unknown(term), np.nan, values)
+    if name in _PVALUES:
         values = -np.log10(np.maximum(values, 1e-300)) * np.sign(term.coef)
-    quantity = {
-        "coef": "coefficient",
-        "bse": "standard error",
-        "tvalues": "z statistic" if term.estimate.df_denom is None else "t statistic",
-        "pvalues": "signed -log10 p",
-    }[name]
+    normal = name == "tvalues" and term.estimate.df_denom is None
+    quantity = "z statistic" if normal else _QUANTITIES[name]
     title, kept = f"{term.name}: {quantity}", None
     if threshold is not None:
         _require_errors(term)
-        kept = (term.pvalues if adjust is None else term.adjusted_pvalues(adjust)) <= threshold
+        kept = _values(term, "adjusted", adjust) <= threshold
         title += f" where p \u2264 {threshold:g} ({adjust or 'unadjusted'}; {kept.sum():,} voxels)"
-    affine = geometry.affine if geometry.oriented else None
-    picture = Map(values, quantity, title, name != "bse", affine, kept, under, geometry.labels)
-    return plot_map(picture, voxel, vmax, cmap)
+    signed = name not in ("bse", "overlap")
+    cmap = "YlOrRd" if cmap is None and name == "overlap" else cmap
+    picture = Map(values, geometry.grid, quantity, title, signed, kept, under)
+    return plot_map(picture, voxel, point, vmax, cmap)
 
 
 def to_nifti(term: TermAnalysis, which: str, path: str | os.PathLike[str] | None) -> Any:
-    geometry, name = term.geometry, _map_name(term, which)
+    name, df = _map_name(term, which), term.estimate.df_denom
+    intents = {"tvalues": ("z score",) if df is None else ("t test", (df,))}
+    intent = ("p value",) if name in _PVALUES else intents.get(name, ("none",))
+    return written(_as_written(term, name), term.geometry, term.name, path, intent)
+
+
+def written(
+    values: Array,
+    geometry: Geometry,
+    name: str,
+    path: str | os.PathLike[str] | None,
+    intent: tuple[Any, ...] = ("none",),
+) -> Any:
+    """A NIfTI image on the term's grid, which is also saved if there is a path."""
     if geometry.affine is None:
         raise InputError(
-            f"The arrays of {term.name!r} came without an affine, so their place in space is not "
-            f"known. Fit from image files, or use nibabel.Nifti1Image(term.{name}, affine)."
+            f"The arrays of {name!r} came without an affine, so their place in space is not "
+            "known. Fit from image files, or give the map to nibabel.Nifti1Image with an affine."
         )
     if path is not None and not str(path).lower().endswith((".nii", ".nii.gz")):
         raise InputError(f"{str(path)!r} must end in .nii or .nii.gz.")
-    image = nifti_image(_as_written(term, name), geometry.grid)
-    if name == "tvalues":
-        df = term.estimate.df_denom
-        image.header.set_intent(*(("z score",) if df is None else ("t test", (df,))))
-    elif name == "pvalues":
-        image.header.set_intent("p value")
+    image = nifti_image(values, geometry.grid)
+    image.header.set_intent(*intent)
     if path is not None:
         with replacing(path) as temporary:
             image.to_file_map(image.filespec_to_file_map(temporary))
@@ -91,27 +110,39 @@ def to_cifti(term: TermAnalysis, which: str, path: str | os.PathLike[str] | None
 
 def to_pandas(term: TermAnalysis, which: str) -> Any:
     name = _map_name(term, which)
-    return labelled(np.array(getattr(term, name)), term.geometry.grid, name)
+    return labelled(np.array(_values(term, name)), term.geometry.grid, name)
+
+
+def _values(term: TermAnalysis, name: str, adjust: str | None = "max-z") -> Array:
+    if name == "adjusted":
+        return term.pvalues if adjust is None else term.adjusted_pvalues(adjust)
+    if name != "overlap":
+        return np.asarray(getattr(term, name))
+    with term.analysis.running():
+        overlap = term.geometry.overlap
+    if overlap is None:
+        raise InputError(
+            f"How many subjects touch each voxel of {term.name!r} is not known, as in a model "
+            "saved by release 0.1 or fitted to part of a downsized cohort. Fit it again from the "
+            "arrays."
+        )
+    return overlap
+
+
+def _unknown(term: TermAnalysis) -> Array:
+    """The voxels about which the data say nothing."""
+    if term.estimate.withheld or term.record.penalty.alpha or np.isnan(term.bse).all():
+        return term.geometry.constant
+    return np.asarray(np.isnan(term.bse))
 
 
 def _as_written(term: TermAnalysis, name: str) -> Array:
     # Single precision would round small p-values to zero.
-    return np.array(getattr(term, name), np.float64 if name == "pvalues" else np.float32)
+    return np.array(_values(term, name), np.float64 if name in _PVALUES else np.float32)
 
 
-def read_background(given: Any, geometry: Geometry) -> Array:
-    """An array, image or file on the term's grid."""
-    what = f"The background {os.fspath(given)!r}" if is_path(given) else "The background"
-    try:
-        scan = open_scan(given)
-        difference = scan.grid.difference(geometry.grid)
-        if difference is None:
-            return np.asarray(scan.read(), np.float32).reshape(geometry.shape)
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise InputError(f"{what} {reason(error)}. Give an image, an array or a path.") from None
-    raise InputError(f"{what} {difference}. Resample it to the grid of the subjects' arrays.")
+def read_background(given: Any, geometry: Geometry) -> Any:
+    return backgrounds.read_background(given, geometry.grid)
 
 
 def require_threshold(threshold: Any) -> None:
@@ -120,11 +151,12 @@ def require_threshold(threshold: Any) -> None:
 
 
 def _map_name(term: TermAnalysis, which: str) -> str:
-    if not isinstance(which, str) or _ALIASES.get(which, which) not in _NAMES:
+    if not isinstance(which, str) or _ALIASES.get(which, which) not in _QUANTITIES:
         raise InputError(
-            f"which={which!r} must be 'coef', 'bse' ('se'), 'tvalues' ('z') or 'pvalues' ('p')."
+            f"which={which!r} must be 'coef', 'bse' ('se'), 'tvalues' ('z'), 'pvalues' ('p'), "
+            "'adjusted' or 'overlap'."
         )
-    if which != "coef":
+    if which not in ("coef", "overlap"):
         _require_errors(term)
     return _ALIASES.get(which, which)
 

@@ -1,4 +1,4 @@
-"""Which voxels a slice shows, and where each is drawn."""
+"""Which entries a slice of an array shows."""
 
 import itertools
 from dataclasses import dataclass
@@ -7,27 +7,35 @@ import numpy as np
 
 from tensorglm._types import Array, Shape
 
-_MOST_PIXELS = 1024
-_SIDES = (("L", "R"), ("P", "A"), ("I", "S"))
-
 
 @dataclass(frozen=True)
 class Plane:
-    """A picture whose pixel [row, column] shows the voxel `index`, where it is `inside`."""
+    """Two modes of an array, laid out as a matrix is printed, with the others held `at` a voxel."""
 
-    index: tuple[Array, ...]
-    inside: Array
-    #: Left, right, bottom and top. Row 0 is at the top.
-    extent: tuple[float, float, float, float]
-    #: Where the chosen voxel is drawn.
-    mark: tuple[float, float]
-    labels: tuple[str, str]
-    title: str
-    #: The anatomical letters for left, right, bottom and top.
-    sides: tuple[str, ...] = ()
+    #: None for a single row.
+    down: int | None
+    across: int
+    shape: Shape
+    at: Shape
+
+    @property
+    def _index(self) -> tuple[slice | int, ...]:
+        shown = self.down, self.across
+        return tuple(slice(None) if mode in shown else i for mode, i in enumerate(self.at))
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        """Left, right, bottom and top."""
+        rows = 1 if self.down is None else self.shape[self.down]
+        return -0.5, self.shape[self.across] - 0.5, rows - 0.5, -0.5
+
+    @property
+    def title(self) -> str:
+        spelled = (":" if isinstance(i, slice) else str(i) for i in self._index)
+        return f"[{', '.join(spelled)}]" if len(self.shape) > 2 else ""
 
     def cut(self, array: Array) -> Array:
-        return np.where(self.inside, array[self.index], np.nan)
+        return np.atleast_2d(array[self._index]).astype(float)
 
 
 def peak(values: Array) -> Shape:
@@ -39,58 +47,12 @@ def peak(values: Array) -> Shape:
     return tuple(tied[np.square(tied - tied.mean(axis=0)).sum(axis=1).argmin()].tolist())
 
 
-def is_placed(shape: Shape, affine: Array | None) -> bool:
-    return affine is not None and len(shape) >= 3 and np.linalg.matrix_rank(affine[:3, :3]) == 3
+def long_modes(shape: Shape) -> list[int]:
+    return [mode for mode, length in enumerate(shape) if length > 1] or [0]
 
 
-def index_planes(shape: Shape, at: Shape, modes: list[int]) -> list[Plane]:
-    """Each pair of `modes`, laid out as a matrix is printed."""
-    planes = []
-    for down, across in itertools.combinations(modes, 2):
-        index = [np.full((shape[down], shape[across]), position) for position in at]
-        index[down], index[across] = np.indices((shape[down], shape[across]))
-        spelled = [":" if mode in (down, across) else str(i) for mode, i in enumerate(at)]
-        planes.append(
-            Plane(
-                tuple(index),
-                np.ones(index[0].shape, bool),
-                (-0.5, shape[across] - 0.5, shape[down] - 0.5, -0.5),
-                (at[across], at[down]),
-                (f"mode {across}", f"mode {down}"),
-                f"[{', '.join(spelled)}]" if len(shape) > 2 else "",
-            )
-        )
-    return planes
-
-
-def world_planes(shape: Shape, at: Shape, affine: Array) -> list[Plane]:
-    """Sagittal, coronal and axial slices, with the subject's left on the left.
-
-    Pixels are laid out in millimetres and look up their nearest voxel, so flipped, permuted and
-    oblique grids need no case of their own.
-    """
-    axes, origin = affine[:3, :3], affine[:3, 3]
-    centre, inverse = axes @ at[:3] + origin, np.linalg.inv(axes)
-    corners = np.array(list(itertools.product(*[(0, p - 1) for p in shape[:3]]))) @ axes.T + origin
-    steps = np.maximum(1 / np.abs(inverse).max(axis=0), np.ptp(corners, axis=0) / _MOST_PIXELS)
-    first, last = (np.rint((end - centre) / steps) for end in (corners.min(0), corners.max(0)))
-    ticks = [np.arange(first[k], last[k] + 1) * steps[k] for k in range(3)]
-    low, high = centre + (first - 0.5) * steps, centre + (last + 0.5) * steps
-    planes = []
-    for normal, (across, up) in enumerate([(1, 2), (0, 2), (0, 1)]):
-        moves = np.zeros((len(ticks[up]), len(ticks[across]), 3))
-        moves[..., across], moves[..., up] = np.meshgrid(ticks[across], ticks[up][::-1])
-        voxels = np.rint(moves @ inverse.T + at[:3]).astype(int)
-        clipped = np.clip(voxels, 0, np.array(shape[:3]) - 1)
-        planes.append(
-            Plane(
-                (*np.moveaxis(clipped, -1, 0), *map(np.array, at[3:])),
-                (voxels == clipped).all(axis=-1),
-                (low[across], high[across], low[up], high[up]),
-                (centre[across], centre[up]),
-                (f"{'xyz'[across]} (mm)", f"{'xyz'[up]} (mm)"),
-                f"{'xyz'[normal]} = {round(centre[normal], 3) + 0.0:.4g} mm",
-                (*_SIDES[across], *_SIDES[up]),
-            )
-        )
-    return [plane for plane in planes if min(plane.inside.shape) > 1] or planes[-1:]
+def index_planes(shape: Shape, at: Shape) -> list[Plane]:
+    """Each pair of the first three modes that are longer than 1, or the only such mode."""
+    modes = long_modes(shape)[:3]
+    pairs = [Plane(down, across, shape, at) for down, across in itertools.combinations(modes, 2)]
+    return pairs or [Plane(None, modes[0], shape, at)]

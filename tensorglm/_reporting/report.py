@@ -3,19 +3,24 @@
 import base64
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from tensorglm._analysis.analysis import Analysis
+from tensorglm._analysis.regions import Regions
 from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._files import replacing
-from tensorglm._reporting import figures, maps
+from tensorglm._reporting import accuracy, figures, maps, regions
+from tensorglm._reporting.answers import answers
 from tensorglm._reporting.canvas import as_png, off_screen
 from tensorglm._reporting.maps import require_threshold
 from tensorglm._reporting.methods import methods
 from tensorglm._reporting.profiles import draw_profiles
-from tensorglm._reporting.rendering import html_list, html_table
+from tensorglm._reporting.region_plots import draw_regions
+from tensorglm._reporting.rendering import Grid, html_list, html_table
 from tensorglm._reporting.summary import summarise
 from tensorglm.errors import InferenceWarning, InputError
 
@@ -33,6 +38,12 @@ th { font-weight: 600 }
 tr:nth-child(even) { background: #f5f5f5 }
 .warnings { background: #fff5e0; border-left: 4px solid #d98c00; padding: 0.6rem 1rem }
 .warnings ul { margin: 0.2rem 0 }
+.answers { background: #f1f6fb; border-left: 4px solid #2166ac; padding: 0.2rem 1rem 0.8rem }
+.answers dt { font-weight: 600; margin-top: 0.6rem }
+.answers dd { margin: 0.1rem 0 0 }
+.notes { font-size: 0.92rem }
+.regions th:last-child { font-weight: 400 }
+.regions tr:first-child th { font-weight: 600; white-space: nowrap }
 .figures { display: flex; flex-wrap: wrap; gap: 1.2rem 2% }
 figure { margin: 0; flex: 0 1 49%; min-width: 18rem; break-inside: avoid }
 figure.wide { flex-basis: 100% }
@@ -49,13 +60,18 @@ def write_report(
     threshold: float | None,
     adjust: str | None,
     background: Any,
+    located: Sequence[Regions] = (),
+    held_out: Any = None,
 ) -> None:
+    """`held_out` is what `cross_validate` returned, or None."""
     require_threshold(threshold)
     backgrounds, names = background, [term.name for term in analysis.record.terms]
     if not isinstance(background, dict):
         backgrounds = dict.fromkeys(names, background)
     elif unknown := set(background) - set(names):
         raise InputError(f"background names {unknown}; the terms are {names}.")
+    if unknown := {found.term for found in located} - set(names):
+        raise InputError(f"regions belongs to {unknown}; this result's terms are {names}.")
     description = analysis.record.description
     title = escape(title or f"Tensor regression of {description.response}")
     with replacing(path) as temporary, off_screen(), warnings.catch_warnings():
@@ -67,7 +83,10 @@ def write_report(
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
             f"<p><code>{escape(description.formula)}</code></p>" if description.formula else "",
+            _opening(answers(analysis, located, held_out)),
             html_list("Warnings", summary._remarks.get("Warnings", [])),
+            *(_held_out(held_out) if held_out is not None else ()),
+            *(_regions(found, backgrounds.get(found.term)) for found in located),
             "<h2>Summary</h2>",
             *(f'<div class="scroll">{html_table(grid)}</div>' for grid in summary._grids),
             html_list("Notes", summary._remarks.get("Notes", [])),
@@ -80,8 +99,36 @@ def write_report(
             ]
             parts.append(_section(f"Term {name}", drawn))
         parts.append(_section("Diagnostics", list(_diagnostics(analysis))))
-        parts.append(f"<h2>Methods</h2>\n<p>{escape(methods(analysis))}</p>\n</body>\n</html>\n")
+        paragraphs = [methods(analysis), *map(regions.method, located)]
+        parts += ["<h2>Methods</h2>", *(f"<p>{escape(text)}</p>" for text in paragraphs)]
+        parts.append("</body>\n</html>\n")
         temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def _opening(questions: dict[str, list[str]]) -> str:
+    items = (
+        f"<dt>{question}</dt>" + "".join(f"<dd>{escape(text)}</dd>" for text in texts)
+        for question, texts in questions.items()
+    )
+    return "\n".join(['<dl class="answers">', *items, "</dl>"]) if questions else ""
+
+
+def _held_out(held_out: Any) -> Iterator[str]:
+    table = accuracy.rows(held_out.scores, held_out.conf_int())
+    lines = table.reset_index().to_numpy().tolist()
+    yield f"<h2>Cross-validation</h2>\n<p>{escape(held_out._description)}</p>"
+    yield html_table(Grid(None, ["", *table], lines, "l" + "r" * len(table.columns)))
+    yield _figure(held_out.plot(), "Each subject's prediction by a fit that did not see them.")
+
+
+def _regions(found: Regions, background: Any) -> str:
+    caption = (
+        f"{regions.heading(found)} Lines are the regions' borders, and numbers their labels. An "
+        "interval that reaches the edge of the plot goes on beyond it."
+    )
+    drawn = _figure(draw_regions(found, background, None), caption)
+    table = f'<div class="regions">{regions.table_as_html(found)}</div>'
+    return f"{_section(f'Regions of {found.term}', [drawn])}\n{table}"
 
 
 def _maps(
@@ -93,9 +140,15 @@ def _maps(
     if geometry.oriented:
         where += " The subject's left is on the left."
     if geometry.constant.any():
-        where += " Voxels that are masked, or the same in everyone, have no colour."
+        where += " Voxels about which the data say nothing have no colour."
+    overlap = geometry.overlap
+    # Where every subject has a value at every voxel in use, there is nothing to show.
+    if overlap is not None and np.any((overlap > 0) & (overlap < overlap.max() / 2)):
+        drawn = maps.draw(term, "overlap", None, None, background)
+        yield _figure(drawn, "The number of subjects in whom each voxel is not zero.")
     yield _figure(
-        maps.draw(term, "coef", None, None, background), f"The estimated coefficients.{where}"
+        maps.draw(term, "coef", None, None, background),
+        f"The estimated coefficients. They predict, and do not show which places matter.{where}",
     )
     if not term.estimate.withheld:
         shown = "with no threshold" if threshold is None else "where p passes the threshold"

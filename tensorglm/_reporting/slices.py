@@ -1,17 +1,21 @@
 """An array of any order as a line, a heat map or slices."""
 
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from tensorglm._arrays.io.grid import Grid
 from tensorglm._arrays.io.labels import Axes
+from tensorglm._arrays.io.resampling import placed
+from tensorglm._reporting.backgrounds import Background
+from tensorglm._reporting.brain import Brain
 from tensorglm._reporting.canvas import BLUE, GREY, LITERAL, RED, label, name_ticks, new_figure
-from tensorglm._reporting.planes import Plane, index_planes, is_placed, peak, world_planes
+from tensorglm._reporting.planes import Plane, index_planes, long_modes, peak
 from tensorglm._types import Array, Shape
 
 _NO_VALUE = "#d9d9d9"
+_MARK: dict[str, Any] = {"marker": "P", "color": "white", "mec": "black", "mew": 0.5, "ms": 6}
 
 
 @dataclass(frozen=True)
@@ -19,85 +23,135 @@ class Map:
     """Values on a grid, NaN where there are none. Only those that are `kept` get a colour."""
 
     values: Array
+    grid: Grid
     quantity: str
     title: str
     signed: bool = True
-    affine: Array | None = None
     kept: Array | None = None
-    background: Array | None = None
-    #: Each mode's labels, if any has them.
-    labels: Axes = ()
+    background: Background | None = None
 
 
-def plot_map(
-    map_: Map, at: Shape | None = None, vmax: float | None = None, cmap: Any = None
-) -> Any:
-    """Slices across the first three modes, and a line along each further one, through `at`."""
-    values, shape = map_.values, map_.values.shape
+def plot_map(map_: Map, at: Shape | None, point: Array | None, vmax: Any, cmap: Any) -> Any:
+    """Slices across the first three modes, and a line along each further one.
+
+    They pass through the voxel `at`, or a `point` in millimetres, or else the peak.
+    """
+    values, grid = map_.values, map_.grid
     shown = values if map_.kept is None else np.where(map_.kept, values, np.nan)
     at = at or peak(shown if np.isfinite(shown).any() else values)
-    modes = [mode for mode, length in enumerate(shape) if length > 1] or [0]
-    if map_.affine is not None and is_placed(shape, map_.affine):
-        planes, lines = world_planes(shape, at, map_.affine), [mode for mode in modes if mode > 2]
-    else:
-        planes, lines = index_planes(shape, at, modes[:3]), modes[3:] if modes[1:] else modes
-
-    figure = new_figure(10.5 if len(planes) > 1 else 5.6, 3.8 + 2.2 * bool(planes and lines))
-    rows = figure.add_gridspec(2, 1, height_ratios=[3, 2]) if planes and lines else None
-    if planes:
+    modes, brain = long_modes(grid.shape), placed(grid)
+    lines = [mode for mode in modes if mode > 2] if brain else modes[3:] if modes[1:] else modes
+    if point is not None and grid.affine is not None:
+        voxel = np.rint(np.linalg.solve(grid.affine, [*point, 1])[:3]).astype(int)
+        at = (*np.clip(voxel, 0, np.array(grid.shape[:3]) - 1).tolist(), *at[3:])
+    sliced = brain or len(modes) > 1
+    figure = new_figure(10.5 if len(modes) > 2 else 5.6, 3.8 + 2.2 * bool(sliced and lines))
+    rows = figure.add_gridspec(2, 1, height_ratios=[3, 2]) if sliced and lines else None
+    if sliced:
         vmax = vmax or float(np.nan_to_num(np.abs(values)).max()) or 1.0
-        colours = {
-            "cmap": cmap or ("RdBu_r" if map_.signed else "viridis"),
-            "vmin": -vmax if map_.signed else 0.0,
-            "vmax": vmax,
-        }
-        widths = [plane.extent[1] - plane.extent[0] if plane.sides else 1 for plane in planes]
-        top = rows[0].subgridspec if rows else figure.add_gridspec
-        axes = list(top(1, len(planes), width_ratios=widths).subplots(squeeze=False)[0])
-        for ax, plane in zip(axes, planes, strict=True):
-            image = _draw_plane(ax, plane, map_, shown, colours)
-            if len(modes) > 2:
-                ax.plot(*plane.mark, "P", color="white", mec="black", mew=0.5, markersize=6)
-        if any(map_.labels) and not planes[0].sides:
-            for ax, (down, across) in zip(axes, combinations(modes[:3], 2), strict=True):
-                name_ticks(ax.yaxis, map_.labels[down])
-                name_ticks(ax.xaxis, map_.labels[across])
-        figure.colorbar(image, ax=axes, shrink=0.8).set_label(map_.quantity, **LITERAL)
+        cmap = cmap or ("RdBu_r" if map_.signed else "viridis")
+        colours = {"cmap": cmap, "vmin": -vmax if map_.signed else 0.0, "vmax": vmax}
+        layout = rows[0].subgridspec if rows else figure.add_gridspec
+        if brain:
+            images = _draw_brain(layout, map_, shown, at, point, colours)
+        else:
+            images = _draw_planes(layout, map_, shown, at, colours)
+        bar = figure.colorbar(images[0], ax=[image.axes for image in images], shrink=0.8)
+        bar.set_label(map_.quantity, **LITERAL)
     cells = rows[1].subgridspec(1, len(lines)) if rows else None
     for position, mode in enumerate(lines):
         cell = 111 if cells is None else cells[position]
-        _draw_line(figure.add_subplot(cell), map_, at, mode, marked=bool(planes))
+        _draw_line(figure.add_subplot(cell), map_, at, mode, marked=sliced)
     figure.suptitle(map_.title, fontsize="medium", **LITERAL)
+    footnote(figure, map_.background)
     return figure
 
 
-def _draw_plane(ax: Any, plane: Plane, map_: Map, shown: Array, colours: dict[str, Any]) -> Any:
-    square = plane.sides or max(plane.inside.shape) <= 3 * min(plane.inside.shape)
+def volume_at(values: Array, further: Shape) -> Array:
+    """The first three modes, at these positions along any others."""
+    index: Any = (..., *further)
+    return values[index]
+
+
+def volume_of(background: Background | None, further: Shape) -> Background | None:
+    if background is None or background.values.ndim == 3:
+        return background
+    return replace(background, values=volume_at(background.values, further))
+
+
+def footnote(figure: Any, background: Background | None) -> None:
+    if background is not None and background.note:
+        figure.supxlabel(background.note, fontsize="small", color=GREY)
+
+
+def draw_plane(
+    ax: Any, plane: Plane, labels: Axes, below: Array | None, picture: Array, style: dict[str, Any]
+) -> Any:
+    """A picture over another in grey, which is white if it is flat; returns matplotlib's image."""
+    square = max(picture.shape) <= 3 * min(picture.shape)
     placing = {
-        "extent": plane.extent,
         "origin": "upper",
         "interpolation": "nearest",
         "aspect": "equal" if square else "auto",
     }
-    picture, opacity = plane.cut(shown), None
     ax.set_facecolor(_NO_VALUE)
     ax.grid(False)
-    if map_.background is not None:
-        ax.imshow(plane.cut(map_.background), cmap="gray", **placing)
-        # An opaque map would hide the anatomy, so small values fade.
-        faded = np.sqrt(np.clip(np.nan_to_num(np.abs(picture)) / colours["vmax"], 0, 1))
-        opacity = faded if map_.kept is None else None
-    elif map_.kept is not None:
-        tested = np.where(np.isnan(plane.cut(map_.values)), np.nan, 1.0)
-        ax.imshow(tested, cmap="gray", vmin=0, vmax=1, **placing)
-    image = ax.imshow(picture, alpha=opacity, **colours, **placing)
-    label(ax, *plane.labels, plane.title)
-    ax.locator_params(nbins=5, integer=not plane.sides, steps=[1, 2, 5, 10])
-    places = [(0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.96)]
-    box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
-    for letter, place in zip(plane.sides, places, strict=False):
-        ax.text(*place, letter, transform=ax.transAxes, ha="center", va="center", bbox=box)
+    if below is not None:
+        flat = np.all(np.isnan(below) | (below == 1))
+        ax.imshow(below, cmap="gray", vmin=0 if flat else None, vmax=1 if flat else None, **placing)
+    image = ax.imshow(picture, **style, **placing)
+    label(ax, f"mode {plane.across}", f"mode {plane.down}" * (plane.down is not None), plane.title)
+    ax.locator_params(nbins=5, integer=True, steps=[1, 2, 5, 10])
+    name_ticks(ax.xaxis, labels[plane.across])
+    if plane.down is None:
+        ax.set_yticks([])
+    else:
+        name_ticks(ax.yaxis, labels[plane.down])
     return image
+
+
+def _draw_brain(
+    layout: Any, map_: Map, shown: Array, at: Shape, point: Array | None, colours: dict[str, Any]
+) -> list[Any]:
+    """Sagittal, coronal and axial slices."""
+    affine, further = map_.grid.affine, at[3:]
+    assert affine is not None
+    known = ~np.isnan(volume_at(map_.values, further))
+    brain = Brain(affine, known, volume_of(map_.background, further))
+    point = (affine @ [*at[:3], 1])[:3] if point is None else point
+    lengths = brain.volume.numbers.shape
+    normals = [k for k in range(3) if min(np.delete(lengths, k)) > 1] or [2]
+    widths = [brain.width("xyz"[normal]) for normal in normals]
+    panels, images = layout(1, len(normals), width_ratios=widths).subplots(squeeze=False)[0], []
+    for ax, normal in zip(panels, normals, strict=True):
+        axes = brain.open(ax, "xyz"[normal], point[normal])
+        picture = brain.volume.cut(axes, volume_at(shown, further))
+        images.append(brain.overlay(axes, picture, _opacity(map_, picture, colours), colours))
+        if len(normals) > 1:
+            ax.plot(*np.delete(point, normal), **_MARK)
+    return images
+
+
+def _draw_planes(layout: Any, map_: Map, shown: Array, at: Shape, colours: Any) -> list[Any]:
+    planes, images = index_planes(shown.shape, at), []
+    for ax, plane in zip(layout(1, len(planes)).subplots(squeeze=False)[0], planes, strict=True):
+        picture, below = plane.cut(shown), None
+        if map_.background is not None:
+            below = plane.cut(map_.background.values)
+        elif map_.kept is not None:
+            below = np.where(np.isnan(plane.cut(map_.values)), np.nan, 1.0)
+        style = {"alpha": _opacity(map_, picture, colours), **colours}
+        images.append(draw_plane(ax, plane, map_.grid.axes, below, picture, style))
+        if len(long_modes(shown.shape)) > 2:
+            ax.plot(at[plane.across], at[plane.down or 0], **_MARK)
+    return images
+
+
+def _opacity(map_: Map, picture: Array, colours: dict[str, Any]) -> Array | None:
+    """An opaque map would hide the anatomy, so small values fade."""
+    if map_.background is None or map_.kept is not None:
+        return None
+    return np.sqrt(np.clip(np.nan_to_num(np.abs(picture)) / colours["vmax"], 0, 1))
 
 
 def _draw_line(ax: Any, map_: Map, at: Shape, mode: int, marked: bool) -> None:
@@ -111,5 +165,4 @@ def _draw_line(ax: Any, map_: Map, at: Shape, mode: int, marked: bool) -> None:
         ax.axvline(at[mode], color=GREY, linestyle=":")
     ax.locator_params("x", integer=True, min_n_ticks=1)
     label(ax, f"mode {mode}", map_.quantity, "at the marked voxel" if marked else "")
-    if map_.labels:
-        name_ticks(ax.xaxis, map_.labels[mode])
+    name_ticks(ax.xaxis, map_.grid.axes[mode])

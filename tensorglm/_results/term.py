@@ -8,14 +8,18 @@ from typing import Any
 
 import pandas as pd
 
+from tensorglm._analysis.regions import find_regions
 from tensorglm._analysis.terms import TermAnalysis
+from tensorglm._analysis.weights import read_weights
 from tensorglm._arrays.io.writing import indexes
 from tensorglm._penalties import Penalty
 from tensorglm._reporting import figures, maps
 from tensorglm._reporting.profiles import draw_profiles
 from tensorglm._reporting.summary import term_as_html
+from tensorglm._results.regions import RegionResults
 from tensorglm._results.tests import TestResult, announced
 from tensorglm._types import Array
+from tensorglm.errors import InferenceWarning, _warn
 
 
 def _part(path: str, doc: str) -> Any:
@@ -130,9 +134,58 @@ class TermResults:
     def contrast(self, weights: Any) -> TestResult:
         """Estimate and test <weights, B>, such as a region's total or left minus right.
 
-        `weights` has the shape of `coef`. The result has `effect`, `sd` and `conf_int()`.
+        `weights` is an array with the shape of `coef`, or an image or a path on the same grid. The
+        result has `effect`, `sd` and `conf_int()`. It trusts the fitted ranks, so to ask which
+        regions of an atlas matter, use `regions`.
         """
+        weights = read_weights(weights, self._term.geometry, self.name)
         return announced(self._analysis.contrast(weights))
+
+    def regions(
+        self,
+        atlas: Any,
+        names: Any = None,
+        *,
+        min_subjects: int = 10,
+        adjust: str = "holm",
+        alpha: float = 0.05,
+    ) -> RegionResults:
+        """Where is the effect? Test each region of an atlas beside all the others.
+
+        The tests start again from the subjects' arrays, after the term's mask, transform and
+        basis. They do not depend on its ranks or penalty. Groups of regions that vary together
+        are tested too, under the same error rate.
+
+        Parameters
+        ----------
+        atlas : array, nibabel image, path or int
+            Whole numbers with the shape of `coef`, and 0 for no region. An image on another grid
+            is resampled. A number draws that many parcels from the arrays alone.
+        names : dict, list, data frame or path, optional
+            The labels' names, or a lookup file: delimited text, a FreeSurfer table or FSL's XML.
+            Labels that share a name are merged.
+        min_subjects : int
+            A region is tested if at least this many subjects have a mean other than zero in it.
+        adjust : str
+            "max-z", or a method of statsmodels' `multipletests`.
+        alpha : float
+            The level at which regions and groups are named.
+
+        Examples
+        --------
+        >>> import numpy as np, tensorglm as tg
+        >>> atlas = np.kron([[1, 2], [3, 4]], np.ones((3, 3), int))
+        >>> data = tg.datasets.simulate(n=200, coef=0.3 * (atlas == 2)).data
+        >>> term = tg.glm("y ~ age + tucker(img, ranks=1)", data).fit().tensors["img"]
+        >>> table = term.regions(atlas, ["NW", "NE", "SW", "SE"]).table
+        >>> table.query("adjusted < 0.05")["name"].tolist()
+        ['NE']
+        """
+        term = self._analysis
+        found = find_regions(term.analysis, term.index, atlas, names, min_subjects, adjust, alpha)
+        for text in found.warnings:
+            _warn(text, InferenceWarning)
+        return RegionResults(found)
 
     def plot(
         self,
@@ -142,28 +195,33 @@ class TermResults:
         adjust: str | None = "max-z",
         background: Any = None,
         at: Sequence[int] | None = None,
+        cut_coords: Sequence[float] | None = None,
         vmax: float | None = None,
         cmap: Any = None,
     ) -> Any:
         """Draw a map as a line, a heat map, or slices through its peak.
 
         Images with an affine are drawn in millimetres, with the subject's left on the left. Each
-        mode after the third gets a line. Voxels that are the same in everyone have no colour.
+        mode after the third gets a line. Voxels about which the data say nothing have no colour.
 
         Parameters
         ----------
-        which : {"coef", "bse", "tvalues", "pvalues"}
+        which : {"coef", "bse", "tvalues", "pvalues", "adjusted", "overlap"}
             Also "se", "z" and "p". P-values are drawn as -log10 p with the estimate's sign.
+            "overlap" is the number of subjects in whom a voxel is not zero.
         threshold : float, optional
             Colour only the voxels whose adjusted p-value is at most this.
         adjust : str or None
             A method of `adjusted_pvalues`, or None for each voxel's own p-value.
-        background : array, nibabel image or path, optional
-            Drawn in grey under the slices. It must lie on the same grid.
+        background : "mni", array, nibabel image, path or False, optional
+            Drawn in grey under the slices. An image may lie on another grid. The default is the
+            MNI template if the header says MNI, or says "aligned" and the grid covers its brain.
         at : tuple of int, optional
             The indices of the voxel to cut through, in place of the peak.
+        cut_coords : (x, y, z), optional
+            The same in millimetres.
         vmax : float, optional
-            Colours run from -vmax to vmax; for standard errors, from 0.
+            Colours run from -vmax to vmax; for standard errors and overlap, from 0.
         cmap : str or matplotlib colormap, optional
 
         Returns
@@ -178,7 +236,8 @@ class TermResults:
         >>> term.plot(vmax=2).axes[0].images[0].get_clim()
         (-2.0, 2.0)
         """
-        return maps.draw(self._analysis, which, threshold, adjust, background, at, vmax, cmap)
+        term = self._analysis
+        return maps.draw(term, which, threshold, adjust, background, at, cut_coords, vmax, cmap)
 
     def plot_factors(self, alpha: float = 0.05) -> Any:
         """Draw each mode's `factors` on the original grid; returns the matplotlib figure.
@@ -201,8 +260,9 @@ class TermResults:
 
         Parameters
         ----------
-        which : {"coef", "bse", "tvalues", "pvalues"}
-            Also "se", "z" and "p". P-values are not adjusted.
+        which : {"coef", "bse", "tvalues", "pvalues", "adjusted", "overlap"}
+            Also "se", "z" and "p". "adjusted" has the p-values of `adjusted_pvalues`, and
+            "overlap" the number of subjects in whom a voxel is not zero.
         path : str or path, optional
             A .nii or .nii.gz file to write as well, replacing any that is there.
 

@@ -15,7 +15,7 @@ def read_cells(
     source: Any, *, sheet: str | int | None, encoding: str | None, sep: str | None
 ) -> tuple[str, Cells]:
     """What to call a path or an open file in messages, and its cells."""
-    name, content = _content(source)
+    name, content = content_of(source)
     if isinstance(content, str):
         content, encoding = content.encode(), "utf-8"
     try:
@@ -44,7 +44,7 @@ def read_cells(
     return name, cells
 
 
-def _content(source: Any) -> tuple[str, str | bytes]:
+def content_of(source: Any) -> tuple[str, str | bytes]:
     if hasattr(source, "read"):
         return str(getattr(source, "name", "The open file")), source.read()
     if not isinstance(source, str | os.PathLike):

@@ -56,7 +56,7 @@ def reddest(ax):
 def test_a_left_signal_is_on_the_left(name, tmp_path):
     term, affine, place = planted(AXES[name])
     assert place[0] < 0
-    sagittal, coronal, axial = term.plot().axes[:3]
+    sagittal, coronal, axial = term.plot(background=False).axes[:3]
     assert reddest(sagittal)[0] == pytest.approx(place[[1, 2]], abs=1)
     for ax, up in ((coronal, 2), (axial, 1)):
         spot, share = reddest(ax)
@@ -89,12 +89,13 @@ def test_maps_hold_the_values(term, which, name, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["map.nii"]
 
 
-def test_a_background_is_checked_against_the_grid(term, tmp_path):
+def test_a_background_must_meet_the_images(term, tmp_path):
     affine = term.to_nifti().affine
     nib.save(nib.Nifti1Image(np.full(SHAPE, 7.0), affine), tmp_path / "t1.nii")
     assert term.plot(background=tmp_path / "t1.nii").axes[0].images[0].get_array().max() == 7
-    with pytest.raises(tg.InputError, match="flipped along mode 0"):
-        term.plot(background=nib.Nifti1Image(np.ones(SHAPE), affine @ np.diag([-1, 1, 1, 1])))
+    far = nib.affines.from_matvec(np.eye(3), [500, 0, 0])
+    with pytest.raises(tg.InputError, match="misses the images"):
+        term.plot(background=nib.Nifti1Image(np.ones(SHAPE), far))
     with pytest.raises(tg.InputError, match=r"has shape \(3, 3\).*Resample"):
         term.plot(background=np.ones((3, 3)))
     with pytest.raises(tg.InputError, match="none.nii' does not exist"):

@@ -6,7 +6,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.cohort import Cohort, Kernel, widened
+from tensorglm._arrays.cohorts.cohort import Cohort, widened
+from tensorglm._arrays.cohorts.derived import DerivedCohort
 from tensorglm._types import Array
 
 _PIECE_VALUES = 2**18
@@ -63,28 +64,11 @@ def voxel_scales(cohort: Cohort, counts: Array) -> Scales:
     return known[key]
 
 
-class RescaledCohort(Cohort):
+class RescaledCohort(DerivedCohort):
     """A cohort with each voxel multiplied by its own factor."""
 
     def __init__(self, cohort: Cohort, factors: Array) -> None:
-        self.shape, self.remote = cohort.shape, cohort.remote
-        self._cohort, self._factors = cohort, factors
-
-    def __len__(self) -> int:
-        return len(self._cohort)
-
-    def take(self, rows: Array) -> Cohort:
-        return RescaledCohort(self._cohort.take(rows), self._factors)
-
-    def map(self, kernel: Kernel, *columns: Array) -> Array:
-        return self._cohort.map(partial(_rescaled, kernel, self._factors), *columns)
-
-    def sum(self, kernel: Kernel, *columns: Array) -> Array:
-        return self._cohort.sum(partial(_rescaled, kernel, self._factors), *columns)
-
-
-def _rescaled(kernel: Kernel, factors: Array, block: Array, *columns: Array) -> Array:
-    return kernel(block * factors, *columns)
+        super().__init__(cohort, partial(np.multiply, factors))
 
 
 def _copy(block: Array) -> Array:
