@@ -31,7 +31,7 @@ def measure(block: Array) -> Array:
 
 
 def measure_fully(block: Array, box: Any = (...,)) -> Array:
-    """(b, 5): also the number of values other than zero and NaN, and the largest value.
+    """(b, 5): also the number of values other than zero and NaN, and the value furthest from zero.
 
     The arrays must be zero outside `box`.
     """
@@ -40,7 +40,11 @@ def measure_fully(block: Array, box: Any = (...,)) -> Array:
     if measures[:, FLAWS].any():
         block = np.where(np.isnan(block), block.dtype.type(0), block)
     touched = [np.count_nonzero(subject) for subject in block]
-    return np.column_stack([measures, touched, block.max(axis=modes)])
+    peaks = block.max(axis=modes).astype(float)
+    if block.dtype.kind in "if":  # a mask of 255 that is read as signed bytes is -1
+        lowest = block.min(axis=modes).astype(float)
+        peaks = np.where(-lowest > peaks, lowest, peaks)
+    return np.column_stack([measures, touched, peaks])
 
 
 def alike(one: Array, other: Array, scale: Array) -> Array:

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import tensorglm as tg
 from tensorglm._arrays.prepare import prepare, shared_scans
@@ -106,6 +107,18 @@ def test_whatever_gzip_reads(tmp_path, tail):
     assert_array_equal(values([tmp_path / name for name in files]), X[[0] * 4])
 
 
+def test_sparse_matrices():
+    x = X[:3, 0] * (X[:3, 0] > 0)
+    assert_array_equal(values([sparse.csr_matrix(x[0]), sparse.coo_array(x[1]), x[2]]), x)
+
+
+def test_a_mask_that_was_saved_as_signed_bytes():
+    masks = (X > 0).astype("i1")
+    masks[4] *= -1
+    with pytest.warns(tg.DataWarning, match="-1 in row 4"):
+        values(masks)
+
+
 def test_many_files_with_one_fault(tmp_path):
     with pytest.raises(tg.InputError, match="300 of the 300") as caught:
         values([tmp_path / f"{i}.nii" for i in range(300)])
@@ -142,6 +155,7 @@ def test_no_orientation_is_invented(tmp_path):
     header = nib.load(tmp_path / "map.nii").header
     assert (header["sform_code"], header["qform_code"], header.get_zooms()) == (0, 0, (2, 3, 4))
     assert not any(text.get_text() == "L" for ax in term.plot().axes for text in ax.texts)
+    assert not any("left" in ax.get_xlabel() for ax in term.plot_factors().axes)
 
 
 def test_rows_that_share_a_scan(tmp_path):

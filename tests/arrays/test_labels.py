@@ -183,6 +183,19 @@ def test_numbered_headers_and_missing_cells(tmp_path):
         assert_array_equal(lone.map(np.array), np.nan_to_num(x[3:4]))
 
 
+@pytest.mark.parametrize("scale", [(-100, 0, 100), (0.5, 1.0, 2.0), (30.0, 20.0, 10.0)])
+@pytest.mark.parametrize("rows", [None, (1.5, 3, 6, 12, 24)])
+def test_times_and_frequencies_along_the_edges_are_labels(tmp_path, scale, rows):
+    def write(x, path):
+        pd.DataFrame(x, rows, scale).to_csv(path, index=rows is not None)
+
+    values, labels = read(written(tmp_path, write, X[:4, :, :3], ".csv.zip"))
+    assert_array_equal(values, X[:4, :, :3])
+    assert labels == [rows, scale]
+    rising = np.sort(X[:4], axis=2)  # but a row that differs between subjects is data
+    assert_array_equal(read(written(tmp_path, lambda x, p: np.savetxt(p, x), rising))[0], rising)
+
+
 def test_a_header_that_could_be_data_is_an_error(tmp_path):
     counts = (X[:, :, :3] * 40 + 200).astype(int)
     with pytest.raises(tg.InputError, match="could be labels or data"):

@@ -48,6 +48,23 @@ def test_the_reported_penalty_repeats_the_fit(penalty):
     assert "chosen from the data" in " ".join(result.summary(tests=False).as_text().split())
 
 
+def test_each_fold_is_smoothed_in_its_own_basis():
+    data = simulate(60, (7, 6), 1, correlation=0.6)
+    splits = list(KFold(3).split(data["y"]))
+
+    def held_out_error(alpha, train, test):
+        term = tg.tucker(data["img"][train], "full", basis=tg.pca(3), penalty=tg.smooth(alpha))
+        result = tg.TensorGLM(data["y"][train], np.ones(len(train)), term).fit()
+        predicted = (
+            result.params.iloc[0] + flat(data["img"][test]) @ result.tensors["x"].coef.ravel()
+        )
+        return np.mean((data["y"][test] - predicted) ** 2)
+
+    result = fit("y ~ tucker(img, 'full', basis=pca(3), penalty=smooth())", data, tune=splits)
+    for alpha, score in result.tensors["img"].path[["alpha", "cv"]].to_numpy()[::6]:
+        assert_close(score, np.mean([held_out_error(alpha, *split) for split in splits]), 1e-6)
+
+
 def test_gcv_is_minimised():
     data = simulate(80, (6, 5))
     x, y = flat(data["img"]) - flat(data["img"]).mean(0), data["y"] - data["y"].mean()

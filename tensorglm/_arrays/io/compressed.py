@@ -4,11 +4,12 @@ import bz2
 import gzip
 import lzma
 import os
+import zipfile
 import zlib
 from collections.abc import Iterator
 from typing import Any
 
-COMPRESSIONS = (".gz", ".bz2", ".xz", ".zst")
+COMPRESSIONS = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _PIECE = 2**24
 # Some formats put a little text after the data.
 _FOOTER = 2**20
@@ -29,6 +30,12 @@ def open_stream(path: str) -> Any:
         from nibabel.openers import Opener
 
         return Opener(path)
+    if suffix == ".zip":
+        with zipfile.ZipFile(path) as archive:  # the member keeps the file open
+            names = [n for n in archive.namelist() if n[-1] != "/" and "__MACOSX" not in n]
+            if len(names) != 1:
+                raise ValueError(f"the archive must hold one file, and holds {len(names)}")
+            return archive.open(names[0])
     openers: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
     return openers.get(suffix, open)(path, "rb")
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from tensorglm._arrays.io.grid import Grid, is_real
 from tensorglm._arrays.io.labels import Order, axes_of
@@ -61,6 +62,9 @@ def require_real(dtype: np.dtype) -> None:
 def from_array(value: Any) -> Scan:
     """An array, or nested lists, in memory or in a store, with any labels that it has."""
     labels = axes_of(value)
+    if issparse(value):
+        require_real(value.dtype)
+        return Scan(Grid(value.shape), value.dtype, value.toarray)
     if hasattr(value, "iloc") and value.isna().to_numpy().any():
         value = value.to_numpy(na_value=np.nan, dtype=object)
     if not isinstance(getattr(value, "dtype", None), np.dtype) or value.dtype == object:

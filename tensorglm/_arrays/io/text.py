@@ -64,16 +64,30 @@ def _evident_layout(top: list[str], body: list[list[str]]) -> Layout:
 
 
 def _numbered(path: str, rows: list[list[str]], plain: Layout, layout: Layout) -> Scan | None:
-    """The reading in which whole numbers along the edges are labels, if they could be."""
+    """The reading in which numbers along the edges are labels, if they could be."""
     cells = [row[layout.names :] for row in rows[layout.header :]]
     new = [rows[0][layout.names :]] if layout.header and not plain.header else []
     new += [[row[0] for row in rows[layout.header :]]] if layout.names and not plain.names else []
     if not cells or not cells[0] or not all(map(_distinct, new)):
         return None
-    if not all(_WHOLE.fullmatch(label) for labels in new for label in labels):
+    square = len(cells) == len(cells[0])
+    if not all(_could_label(labels, square) for labels in new):
         return None
-    evident = _has_fractions(cells) or len(cells) == len(cells[0])
-    return replace(_scan(path, rows, layout), evident=evident)
+    return replace(_scan(path, rows, layout), evident=square or _has_fractions(cells))
+
+
+def _could_label(cells: list[str], square: bool) -> bool:
+    """Whether numbers look like the codes of regions, or like a scale of times or frequencies."""
+    if all(map(_WHOLE.fullmatch, cells)):
+        return True
+    try:
+        values = np.array(cells, float)
+    except ValueError:
+        return False
+    if len(values) < 3 or not np.isfinite(values).all():
+        return False
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all() or (square and not (values % 1).any()))
 
 
 def _scan(path: str, rows: list[list[str]], layout: Layout) -> Scan:

@@ -26,9 +26,9 @@ def shared_grid(scans: Sequence[Scan], name: str) -> Grid:
             return commonest([_reading_like(scan, reading.grid).grid for scan in scans])
         if len(set(scans[0].grid.shape)) > 1 and _varied(reading.grid):
             raise InputError(
-                f"Every file of {name!r} begins with the same row or column of whole numbers, "
+                f"Every file of {name!r} begins with the same row or column of numbers, "
                 "which could be labels or data. If they are labels, write them as names (such as "
-                "n1), or leave them out; if they are data, write them with a decimal point."
+                "n1), or leave them out; if they are data, save the arrays as .npy files."
             )
     return commonest([scan.grid for scan in scans])
 
