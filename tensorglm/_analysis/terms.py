@@ -5,19 +5,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from statsmodels.stats.multitest import multipletests, multitest_alias
+from statsmodels.stats.multitest import multipletests
 
 from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.hypotheses import shrinkage_doubts, wants_bootstrap
+from tensorglm._analysis.weights import read_weights
 from tensorglm._inference import wald
 from tensorglm._inference.bootstrap import bootstrap_values
 from tensorglm._inference.fit import rank_doubt
+from tensorglm._inference.multiplicity import require_adjustment
 from tensorglm._inference.outcome import Outcome, interval, two_sided
 from tensorglm._inference.resampling import require_resampling
 from tensorglm._inference.voxels import Voxels
 from tensorglm._structures import Point
 from tensorglm._types import Array
-from tensorglm.errors import InferenceWarning, InputError, InvalidTestError, _warn
+from tensorglm.errors import InferenceWarning, InvalidTestError, _warn
 
 
 class TermAnalysis:
@@ -80,11 +82,7 @@ class TermAnalysis:
 
     def adjusted_pvalues(self, method: str, n_resamples: int = 999, seed: int = 0) -> Array:
         require_resampling(n_resamples, seed)
-        if method != "max-z" and str(method).lower() not in multitest_alias:
-            raise InputError(
-                f"method={method!r} must be 'max-z' or a method of statsmodels' multipletests, "
-                "such as 'holm' or 'fdr_bh'."
-            )
+        require_adjustment("method", method)
         voxels, adjusted = self.voxels, self.pvalues
         for text in shrinkage_doubts(self.analysis, "its voxels' p-values describe", self.index):
             _warn(text, InferenceWarning)
@@ -99,19 +97,8 @@ class TermAnalysis:
             adjusted[tested] = multipletests(adjusted[tested], method=method)[1]
         return adjusted
 
-    def contrast(self, weights: Any) -> Outcome:
-        weights = np.asarray(weights)
-        if weights.shape != self.geometry.shape or weights.dtype.kind not in "biuf":
-            raise InputError(
-                f"The weights are {weights.dtype} of shape {weights.shape}; they must be numbers "
-                f"with the shape of {self.name!r}, {self.geometry.shape}."
-            )
-        weights, geometry = weights.astype(float), self.geometry
-        if not np.isfinite(weights).all() or not weights[~geometry.constant].any():
-            raise InputError(
-                "The weights must be finite, and not zero at every voxel that varies between "
-                "subjects: elsewhere B is not estimable."
-            )
+    def contrast(self, given: Any) -> Outcome:
+        weights = read_weights(given, self.geometry, self.name)
         with self.analysis.running():
             covariance = self.voxels.contrast(weights)
         effect = np.array([np.vdot(weights, self.coef)])

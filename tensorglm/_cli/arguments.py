@@ -23,8 +23,9 @@ LINKS = {
 
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _FIT = """\
-  tensorglm fit people.tsv 'score ~ age + tucker(img, ranks=2, basis=dct((10,12,10)))' \\
-      --image 'img=scans/{id}.nii.gz' --out results
+  tensorglm fit people.tsv 'score ~ age + tucker(img, ranks="cv", basis=cells(8))' \\
+      --image 'img=scans/{id}.nii.gz' --atlas atlas.nii.gz --atlas-names atlas.txt \\
+      --cv 5 --out results
   tensorglm fit people.xlsx 'group ~ age + tucker(img, ranks=2, penalty=ridge())' \\
       --image 'img=scans/{id}.nii.gz' --family binomial --event patient \\
       --missing unknown --drop-missing-files --out results
@@ -140,8 +141,14 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="for random starts and folds (default: 0)")
     add("--jobs", type=int, metavar="N", help="threads (default: every core)")
 
+    add = parser.add_argument_group("does the image help, and where?").add_argument
+    add("--cv", type=_folds, metavar="K", help="cross-validate the whole fit in K folds")
+    add("--atlas", metavar="FILE", help="test the regions of a label image, or so many parcels")
+    add("--atlas-names", metavar="FILE", help="the atlas's lookup file: text, FreeSurfer's or XML")
+
     add = parser.add_argument_group("report").add_argument
-    add("--background", metavar="FILE", help="an image on the same grid, to draw the maps over")
+    under = "an image to draw the maps over, 'mni' or 'none' (default: MNI if the headers suit it)"
+    add("--background", metavar="FILE", help=under)
     add("--threshold", type=float, metavar="P", help="show voxels whose adjusted p is at most P")
     add("--adjust", default="max-z", type=_adjust, help="max-z (default), holm, fdr_bh, or none")
 
@@ -160,6 +167,12 @@ def _image(text: str) -> tuple[str, str]:
             "'img=scans/{id}.nii.gz'"
         )
     return name.strip(), pattern
+
+
+def _folds(text: str) -> int:
+    if not text.isdecimal() or int(text) < 2:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a number of folds, such as 5")
+    return int(text)
 
 
 def _separator(text: str) -> str:

@@ -17,9 +17,11 @@ from tensorglm._arrays.io.writing import cifti_suffix
 from tensorglm._cli.arguments import LINKS
 from tensorglm._cli.messages import tell
 from tensorglm._cli.output import as_csv, file_stems, folder, staging
+from tensorglm._cli.questions import PATTERNS, Questions
 from tensorglm._cli.reading import identifiers, prepare
 from tensorglm._likelihoods.registry import FAMILY_NAMES
-from tensorglm._reporting.maps import read_background, require_threshold
+from tensorglm._reporting.backgrounds import read_background
+from tensorglm._reporting.maps import require_threshold
 from tensorglm._tables.columns import listing
 
 _FILES = ("summary.txt", "coefficients.csv", "terms.csv", "report.html", "model.tgm")
@@ -29,8 +31,7 @@ _MAPS = {"coef": "coef", "se": "bse", "z": "tvalues", "p": "pvalues"}
 def fit(args: Namespace) -> None:
     family = _family(args.family, args.link)
     require_threshold(args.threshold)
-    if args.background and not Path(args.background).expanduser().is_file():
-        raise tg.InputError(f"--background {args.background} does not exist. Check the path.")
+    background, questions = _background(args.background), Questions(args)
     roles = ("event", "offset", "exposure", "freq_weights", "var_weights", "subset")
     options = {role: getattr(args, role) for role in roles}
     with folder(args.out) as out, staging(_inputs(args)) as stage:
@@ -39,40 +40,39 @@ def fit(args: Namespace) -> None:
         *_, model = prepare(
             args, lambda d: tg.glm(args.formula, d, family, trusted=False, **options)
         )
+        questions.check(model)
         _progress(args, f"Reading the arrays and fitting {len(model.endog):,} rows")
-        result = model.fit(
-            n_starts="auto" if args.starts is None else args.starts,
-            maxiter=args.maxiter,
-            seed=args.seed,
-            scale=args.scale,
-            tune=args.tune,
-            progress=False if args.quiet else "auto",
-            n_jobs=args.jobs,
-            **_covariance(args),
-        )
+        settings = _fit_options(args)
+        result = model.fit(**settings)
         _count_dropped(result.dropped)
-        backgrounds = _backgrounds(result, args.background)
+        backgrounds = _backgrounds(result, background)
         _progress(args, "Testing the terms")
         summary = result.summary().as_text()
-        files["summary.txt"].write_text(f"{summary}\n\n{result.methods()}\n", encoding="utf-8")
+        questions.answer(result, settings, partial(_progress, args))
+        summary = "\n\n".join([summary, *questions.texts()])
+        text = "\n\n".join([summary, result.methods(), *questions.methods()])
+        files["summary.txt"].write_text(f"{text}\n", encoding="utf-8")
         files["coefficients.csv"].write_text(as_csv(_coefficients(result)), encoding="utf-8")
         result.save(files["model.tgm"])
         _progress(args, "Writing the maps")
         stems = file_stems(result.tensors)
         maps = _write_maps(result, stems, lambda name: stage(out / name))
+        maps += questions.write(stems, lambda name: stage(out / name))
         files["terms.csv"].write_text(as_csv(_terms(result, stems)), encoding="utf-8")
         _progress(args, "Drawing the report")
         drawing = {"threshold": args.threshold, "adjust": args.adjust, "background": backgrounds}
-        result.report(files["report.html"], **drawing)
+        result.report(files["report.html"], **drawing, **questions.for_report())
     patterns = [
         f"[!.]*_{which}{suffix}"
         for which in _MAPS
         for suffix in (".nii.gz", ".npy", ".csv", ".*.nii")
-    ]
+    ] + list(PATTERNS)
     if stale := sorted({p.name for pattern in patterns for p in out.glob(pattern)} - set(maps)):
-        tell("warning", f"{out} also holds maps that are not from this fit: {listing(stale)}.")
+        tell("warning", f"{out} also holds files that are not from this fit: {listing(stale)}.")
     print(summary)
     _progress(args, f"Wrote to {out}: {', '.join([*_FILES, *maps])}")
+    if questions.faults:
+        raise tg.InputError(" ".join([*questions.faults, f"Everything else is in {out}."]))
 
 
 def predict(args: Namespace) -> None:
@@ -147,7 +147,10 @@ def _count_dropped(dropped: Mapping[str, int]) -> None:
 
 
 def _inputs(args: Namespace) -> list[str | None]:
-    named = [getattr(args, name, None) for name in ("table", "model", "background")]
+    named = [
+        getattr(args, name, None)
+        for name in ("table", "model", "background", "atlas", "atlas_names")
+    ]
     return [*named, *(pattern for _, pattern in args.image)]
 
 
@@ -169,13 +172,35 @@ def _covariance(args: Namespace) -> dict[str, Any]:
     return {"cov_type": args.robust or "nonrobust"}
 
 
-def _backgrounds(result: tg.TensorGLMResults, path: str | None) -> dict[str, Any]:
+def _fit_options(args: Namespace) -> dict[str, Any]:
+    return {
+        "n_starts": "auto" if args.starts is None else args.starts,
+        "maxiter": args.maxiter,
+        "seed": args.seed,
+        "scale": args.scale,
+        "tune": args.tune,
+        "progress": False if args.quiet else "auto",
+        "n_jobs": args.jobs,
+        **_covariance(args),
+    }
+
+
+def _background(given: str | None) -> Any:
+    if not given or Path(given).expanduser().is_file() or given.lower() == "mni":
+        return given or None
+    if given.lower() == "none":
+        return False
+    raise tg.InputError(f"--background {given} does not exist. Check the path.")
+
+
+def _backgrounds(result: tg.TensorGLMResults, given: Any) -> dict[str, Any]:
     """A background that does not fit is no reason to lose a finished fit."""
-    found = {}
-    for name, term in result.tensors.items() if path else ():
+    found: dict[str, Any] = {}
+    for name, term in result.tensors.items():
         try:
-            found[name] = read_background(path, term._term.geometry)
+            found[name] = read_background(given, term._term.geometry.grid) or False
         except tg.InputError as error:
+            found[name] = False
             tell("warning", f"{name!r} is drawn without a background. {error}")
     return found
 

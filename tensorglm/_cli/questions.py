@@ -42,7 +42,7 @@ class Questions:
         for term in terms if self._args.atlas else ():
             try:
                 parcels = isinstance(self._atlas, int)
-                atlas = self._atlas if parcels else read_atlas(self._atlas, term.source.stored_grid)
+                atlas = self._atlas if parcels else read_atlas(self._atlas, term.source.grid)
                 self._atlases[term.name] = atlas
             except tg.InputError as error:
                 refusals[term.name] = error
@@ -55,21 +55,30 @@ class Questions:
             labels = range(1, first + 1) if isinstance(first, int) else first.labels
             self._names = names_of(self._args.atlas_names, labels)
 
-    def cross_validate(self, model: tg.TensorGLM, options: Mapping[str, Any]) -> None:
-        try:
-            self.cross_validation = model.cross_validate(self._args.cv, **options)
-        except tg.InputError as error:
-            self.faults.append(f"There is no cross-validation. {error}")
-
-    def locate(self, result: tg.TensorGLMResults) -> None:
+    def answer(
+        self, result: tg.TensorGLMResults, options: Mapping[str, Any], say: Callable[[str], None]
+    ) -> None:
+        if self._args.cv:
+            say(f"Cross-validating in {self._args.cv} folds")
+            try:
+                self.cross_validation = result.model.cross_validate(self._args.cv, **options)
+            except tg.TensorGLMError as error:
+                self.faults.append(f"There is no cross-validation. {error}")
         for name, atlas in self._atlases.items():
+            say(f"Testing the regions of {name}")
             try:
                 self.regions[name] = result.tensors[name].regions(atlas, self._names)
-            except tg.InputError as error:
+            except tg.TensorGLMError as error:
                 self.faults.append(f"The regions of {name!r} were not tested. {error}")
 
     def texts(self) -> list[str]:
         return [str(each) for each in (self.cross_validation, *self.regions.values()) if each]
+
+    def methods(self) -> list[str]:
+        return [each.methods() for each in self.regions.values()]
+
+    def for_report(self) -> dict[str, Any]:
+        return {"regions": list(self.regions.values()), "cross_validation": self.cross_validation}
 
     def write(self, stems: Mapping[str, str], stage: Callable[[str], Path]) -> Iterator[str]:
         """Yield the name of each file as it is written."""

@@ -269,7 +269,9 @@ class _Setting:
         return not self.likelihood.is_binary and kind in ("numeric", "binomial")
 
 
-def fit_nuisance(problem: Problem, near: Array, groups: Sequence[Array] = ()) -> Nuisance:
+def fit_nuisance(
+    problem: Problem, near: Array, groups: Sequence[Array] = (), held: bool = False
+) -> Nuisance:
     """The problem's covariates as fixed columns, and every one of its terms as a nuisance.
 
     Parameters
@@ -278,9 +280,11 @@ def fit_nuisance(problem: Problem, near: Array, groups: Sequence[Array] = ()) ->
         A valid predictor, which is the start only if the covariates alone have no valid fit.
     groups : sequence of (n,)
         Columns along which the variance of the noise may change, such as a tested multiplier.
+    held
+        Linearise at `near` and stay there, so that the fit is one step from it.
     """
     likelihood = problem.likelihood.with_dispersion_fixed()
-    start = covariates_only(problem.with_likelihood(likelihood))
+    start = None if held else covariates_only(problem.with_likelihood(likelihood))
     eta = near if start is None else start.eta
     kernels = [k for index in range(len(problem.terms)) for k in kernels_of(problem, index)]
     ramps = [(group - group.min()) / np.ptp(group) for group in groups if np.ptp(group)]
@@ -295,7 +299,7 @@ def fit_nuisance(problem: Problem, near: Array, groups: Sequence[Array] = ()) ->
     model = Nuisance(setting, eta, None, np.full(len(kernels), 1 / max(len(kernels), 1)))
     with progress_bar("Fitting the arrays at full rank") as advance:
         for _ in range(_MOST_ROUNDS if kernels and not model.exact else 0):
-            eta, (variances, shares) = model._next_eta(), model._next_variances()
+            eta, (variances, shares) = eta if held else model._next_eta(), model._next_variances()
             if _change(model, likelihood.working(eta).weight, variances, shares) < _SETTLED:
                 break
             model = Nuisance(setting, eta, variances, shares)

@@ -89,7 +89,10 @@ def examine_regions(
     within = replace(problem, covariates=fixed)
     for position, each in regions.items():
         within = within.changed(position, arrays=Contractor(each.within), span=None)
-    nuisance = fit_nuisance(within, near)
+    # A rarely touched region can separate the responses, and then no fit of the means exists to
+    # linearise at. Ridge on the whole arrays always has one.
+    linear = problem.likelihood.family.least_squares
+    nuisance = fit_nuisance(within, near if linear else fit_nuisance(problem, near).eta, held=True)
     if nuisance.exact:
         raise InvalidTestError(
             "Regions cannot be tested: with the covariates they reproduce the response exactly."

@@ -11,7 +11,7 @@ from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.io.writing import cifti_image, cifti_suffix, labelled, nifti_image
 from tensorglm._files import replacing
-from tensorglm._reporting import backgrounds
+from tensorglm._reporting.backgrounds import read_background
 from tensorglm._reporting.brain import require_cut_coords
 from tensorglm._reporting.slices import Map, plot_map
 from tensorglm._types import Array, Shape
@@ -48,7 +48,7 @@ def draw(
         raise InputError("at and cut_coords both say where to cut. Give one of them.")
     voxel = None if at is None else _voxel(at, geometry.shape)
     point = None if cut_coords is None else require_cut_coords(cut_coords, geometry.grid)
-    under, values = read_background(background, geometry), _values(term, name, adjust)
+    under, values = read_background(background, geometry.grid), _values(term, name, adjust)
     values = np.where(values == 0 if name == "overlap" else _unknown(term), np.nan, values)
     if name in _PVALUES:
         values = -np.log10(np.maximum(values, 1e-300)) * np.sign(term.coef)
@@ -139,10 +139,6 @@ def _unknown(term: TermAnalysis) -> Array:
 def _as_written(term: TermAnalysis, name: str) -> Array:
     # Single precision would round small p-values to zero.
     return np.array(_values(term, name), np.float64 if name in _PVALUES else np.float32)
-
-
-def read_background(given: Any, geometry: Geometry) -> Any:
-    return backgrounds.read_background(given, geometry.grid)
 
 
 def require_threshold(threshold: Any) -> None:

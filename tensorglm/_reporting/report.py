@@ -60,8 +60,8 @@ def write_report(
     threshold: float | None,
     adjust: str | None,
     background: Any,
-    located: Sequence[Regions] = (),
-    held_out: Any = None,
+    located: Sequence[Regions],
+    held_out: Any,
 ) -> None:
     """`held_out` is what `cross_validate` returned, or None."""
     require_threshold(threshold)

@@ -91,6 +91,10 @@ class RegionResults:
         """`to_array` as a NIfTI image on the subjects' grid, also written to any `path`."""
         return maps.written(self.to_array(which), self._found.geometry, self._found.term, path)
 
+    def methods(self) -> str:
+        """A paragraph that states these tests, for a paper."""
+        return regions.method(self._found)
+
     def __repr__(self) -> str:
         return regions.as_text(self._found)
 

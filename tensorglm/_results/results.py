@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,9 @@ from tensorglm._reporting import figures
 from tensorglm._reporting.methods import methods
 from tensorglm._reporting.report import write_report
 from tensorglm._reporting.summary import summarise
+from tensorglm._results.cross_validation import CrossValidation
 from tensorglm._results.prediction import PredictionResults
+from tensorglm._results.regions import RegionResults
 from tensorglm._results.term import TermResults
 from tensorglm._results.tests import (
     TestResult,
@@ -485,8 +487,12 @@ class TensorGLMResults:
         threshold: float | None = None,
         adjust: str | None = "max-z",
         background: Any = None,
+        regions: RegionResults | Sequence[RegionResults] | None = None,
+        cross_validation: CrossValidation | None = None,
     ) -> None:
-        """Write one self-contained HTML file: warnings, summary, plots and `methods`.
+        """Write one self-contained HTML file: answers, warnings, summary, plots and `methods`.
+
+        It opens by saying whether the image helps, whether that is chance, and where the effect is.
 
         A loaded result's report has no residuals. Any other's shows each subject as a dot.
 
@@ -497,9 +503,19 @@ class TensorGLMResults:
         title : str, optional
         threshold, adjust
             As in a term's `plot`, for the maps of the test statistic.
-        background : array, nibabel image, path, or a dict of these by term, optional
+        background : as in a term's `plot`, or a dict of these by term, optional
+        regions : what a term's `regions` returned, or a list of those, optional
+        cross_validation : what the model's `cross_validate` returned, optional
         """
-        write_report(self._analysis, path, title, threshold, adjust, background)
+        given = regions if isinstance(regions, list | tuple) else [regions] * (regions is not None)
+        found = [each._found for each in given if isinstance(each, RegionResults)]
+        if len(found) < len(given):
+            raise InputError("regions must be what a term's regions(atlas) returns, or a list.")
+        if not isinstance(cross_validation, CrossValidation | None):
+            raise InputError("cross_validation must be what model.cross_validate() returns.")
+        write_report(
+            self._analysis, path, title, threshold, adjust, background, found, cross_validation
+        )
 
     def plot_residuals(self) -> Any:
         """Draw the response and the deviance residuals against the fit, and a quantile plot.

@@ -10,7 +10,6 @@ import pandas as pd
 
 from tensorglm._analysis.regions import find_regions
 from tensorglm._analysis.terms import TermAnalysis
-from tensorglm._analysis.weights import read_weights
 from tensorglm._arrays.io.writing import indexes
 from tensorglm._penalties import Penalty
 from tensorglm._reporting import figures, maps
@@ -138,7 +137,6 @@ class TermResults:
         result has `effect`, `sd` and `conf_int()`. It trusts the fitted ranks, so to ask which
         regions of an atlas matter, use `regions`.
         """
-        weights = read_weights(weights, self._term.geometry, self.name)
         return announced(self._analysis.contrast(weights))
 
     def regions(

@@ -89,6 +89,22 @@ def test_neighbours_of_an_uneven_effect_are_not_named():
     assert sm.OLS(data["y"], sm.add_constant(np.c_[means, data["age"]])).fit().pvalues[4] < 1e-4
 
 
+def test_a_few_subjects_who_agree_by_chance_name_nothing():
+    rng = np.random.default_rng(3)
+    img = 1.0 * (rng.random((400, 12)) < 0.05)
+    y = 1.0 * (rng.random(400) < 0.1) * (img[:, 0] == 0)
+    table = term_of({"img": img, "y": y}, "y ~ {}", family="binomial").regions(range(1, 13)).table
+    assert table["subjects"][0] > 15 and table["pvalue"][0] > 0.05 and abs(table["effect"][0]) < 3
+
+
+def test_a_region_that_separates_the_responses_is_named():
+    rng = np.random.default_rng(3)
+    img = 1.0 * (rng.random((400, 12)) < 0.08)
+    y = np.maximum(rng.random(400) < 0.2, img[:, 0])
+    found = term_of({"img": img, "y": y}, "y ~ {}", family="binomial").regions(range(1, 13))
+    assert named(found) == {1}
+
+
 @pytest.mark.parametrize("noise", [0.0, 0.03])
 def test_regions_that_vary_together_are_named_as_a_group(noise):
     rng = np.random.default_rng(4)
