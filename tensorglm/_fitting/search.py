@@ -7,6 +7,7 @@ import numpy as np
 
 from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.problem import Problem
+from tensorglm._fitting.rivals import rival_starts
 from tensorglm._fitting.solver import Options, Solution, descend
 from tensorglm._fitting.starts import (
     Known,
@@ -42,7 +43,11 @@ def best_fit(problem: Problem, options: Options, given: Sequence[Known] | None =
         return solution
     found = [solution]
     automatic = options.n_starts == "auto"
-    if not automatic or (given is None and _is_doubtful(solution)):
+    doubtful = automatic and given is None and _is_doubtful(solution)
+    if automatic and given is None and solution.converged and not doubtful:
+        rivals = (resume(problem, null.eta, known, options) for known in rival_starts(solution))
+        found += [rival for rival in rivals if rival is not None]
+    if not automatic or doubtful or len(found) > 1:
         rng = np.random.default_rng(options.seed)
         for _ in range(1, _MOST_STARTS if automatic else options.n_starts):
             found.append(descend(start_from(problem, null.eta, cold, rng), options))

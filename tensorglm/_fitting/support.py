@@ -5,9 +5,8 @@ distributions fail. The ranks are supported when removing any one component woul
 deviance by clearly more than noise could have lowered it.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,10 +20,18 @@ from tensorglm._structures import Structure
 _CLEARANCE = 1.0
 # The bounds are only right to second order.
 _SAFETY = 1.5
+_LEVERAGE = 0.7
 _REFIT = Options(tol=1e-4, maxiter=8, polish=False)
 
 Smaller = dict[int, Structure | None]
-_answers: WeakKeyDictionary[Iterate, Smaller] = WeakKeyDictionary()
+_answers: WeakKeyDictionary[Iterate, dict[int, "_Weakest"]] = WeakKeyDictionary()
+
+
+class _Weakest(NamedTuple):
+    """The least rise in deviance from removing a component, and any structure as good."""
+
+    rise: float
+    as_good: tuple[Structure | None, ...] = ()
 
 
 def unsupported(solution: Solution) -> Smaller:
@@ -33,28 +40,35 @@ def unsupported(solution: Solution) -> Smaller:
     With each comes a smaller structure that fits about as well; None is no term at all.
     """
     solution = solution.adjusted or solution
+    return {index: lower for index, own in _weakest(solution).items() for lower in own.as_good}
+
+
+def weakest_rise(solution: Solution, index: int) -> float:
+    """About what the term's weakest component takes from the deviance; zero if it is penalised."""
+    return _weakest(solution)[index].rise
+
+
+def _weakest(solution: Solution) -> dict[int, _Weakest]:
     if solution.iterate not in _answers:
-        _answers[solution.iterate] = {
-            index: lower
-            for index in range(len(solution.problem.terms))
-            for lower in islice(_as_good(solution, index), 1)
-        }
+        indices = range(len(solution.problem.terms))
+        _answers[solution.iterate] = {index: _assessed(solution, index) for index in indices}
     return _answers[solution.iterate]
 
 
-def _as_good(solution: Solution, index: int) -> Iterator[Structure | None]:
+def _assessed(solution: Solution, index: int) -> _Weakest:
     iterate, chart = solution.iterate, solution.iterate.charts[index]
     levels = solution.problem.terms[index].smaller()
     if not levels:
-        return
+        return _Weakest(0.0)
     information, first = solution.information, iterate.slices[index + 1].start
     core = slice(first, first + chart.slices[0].stop)
     root = np.hstack([information.root[core], 1e4 * information.null[core]])
     # An exact fit leaves a deviance of rounding errors, which any refit might exceed.
     floor = 1e-10 * float(iterate.working.weight.squares(iterate.eta - iterate.eta.mean()))
     cleared: dict[Structure, float] = {}
+    least, inflation = np.inf, _inflation(solution, index)
     for lower, level in levels.items():
-        needed = max(_needed_rise(solution, (level + _CLEARANCE) ** 2), floor)
+        needed = max(inflation * _needed_rise(solution, (level + _CLEARANCE) ** 2), floor)
         known, rise = None, 0.0
         if lower is not None:
             # Two lower bounds spare most refits. Removing more cannot cost less.
@@ -67,9 +81,34 @@ def _as_good(solution: Solution, index: int) -> Iterator[Structure | None]:
                 - iterate.objective
             )
         if rise < needed:
-            yield lower
+            return _Weakest(rise, (lower,))
+        least = min(least, rise)
         if lower is not None:
             cleared[lower] = rise
+    return _Weakest(least)
+
+
+def _inflation(solution: Solution, index: int) -> float:
+    """The noise's variance where the term's leverage is high, over its mean; at least 1.
+
+    Noise can feign more if the subjects with the most extreme arrays are also the noisiest.
+    """
+    iterate, likelihood = solution.iterate, solution.problem.likelihood
+    if not (likelihood.independent and likelihood.free_variance):
+        return 1.0
+    counts, part = likelihood.freq_weights, iterate.slices[index + 1]
+    design = iterate.design[:, part]
+    sizes = np.einsum("nk,nk,k->n", design, design, 1 / iterate.units[part])
+    sizes *= iterate.working.weight.diagonal
+    squares = likelihood.standardised_residuals(iterate.eta) ** 2
+    if not (sizes.any() and squares.any()):
+        return 1.0
+    shares = sizes / sizes.sum()
+    # The fit follows just those subjects. These leverages are rough, and cost no solve.
+    leverages = np.minimum(solution.information.term_dfs[index] * shares / counts, _LEVERAGE)
+    variances = squares / (1 - leverages)
+    where_large = np.average(variances, weights=shares / (1 - leverages))
+    return max(1.0, float(where_large / np.average(variances, weights=counts)))
 
 
 def _needed_rise(solution: Solution, ratio: float) -> float:

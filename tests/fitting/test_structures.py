@@ -154,7 +154,7 @@ def test_a_start_at_the_optimum_stays_there(term):
         ({"maxiter": 1.5}, "maxiter"),
         ({"seed": None}, "seed"),
         ({"scale": "X3"}, "scale"),
-        ({"cov_type": "HC3"}, "cov_type"),
+        ({"cov_type": "HC4"}, "cov_type"),
         ({"cov_type": "cluster"}, "groups"),
         ({"tune": "aic"}, "tune"),
         ({"anchors": "last"}, "anchors"),
