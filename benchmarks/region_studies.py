@@ -94,6 +94,7 @@ class Study:
     signal: float = 1.0
     #: What follows the ranks in the tensor term.
     options: str = ""
+    runs: int = 100
 
     def draw(self, seed: int) -> tuple[dict[str, Any], np.ndarray, set[int], dict[str, Any]]:
         """The data, the atlas, the labels that matter, and the family with the fit's options."""
@@ -117,15 +118,11 @@ class Study:
         n, noise = len(eta), rng.normal(size=len(eta))
         sizes = np.linalg.norm(images.reshape(n, -1), axis=1)
         match self.outcome:
-            case "unequal":
-                return eta + noise * (0.3 + 0.7 * sizes / sizes.mean()), {}
             case "local":
                 # Those with most at one place are three times as noisy.
                 flat = images.reshape(n, -1)
                 place = flat[:, rng.choice(np.flatnonzero(flat.any(axis=0)))]
                 return eta + noise * np.where(place > np.quantile(place, 0.9), 3, 1), {}
-            case "heavy":
-                return eta + rng.standard_t(3, n), {}
             case "skewed":
                 return eta + rng.exponential(size=n), {}
             case "binary":
@@ -143,31 +140,22 @@ class Study:
         return eta + noise, {}
 
 
-ARTERIAL = lesions(8, 600)
+ARTERIAL = lesions(8, 400)
 STUDIES = [
-    Study("30 parcels, patchy effects", lesions(16, 800, 30)),
-    Study("arterial, patchy effects", ARTERIAL),
-    Study("arterial, effects in a third of a region", ARTERIAL, "a third"),
-    Study("arterial, effects of both signs in a region", ARTERIAL, "both signs"),
-    Study("arterial, weak effects in a third of a region", ARTERIAL, "a third", signal=0.35),
-    Study("arterial, unequal variances", ARTERIAL, outcome="unequal"),
-    Study("arterial, binary", ARTERIAL, outcome="binary", signal=1.5),
-    Study("arterial, binary, strong effects", ARTERIAL, outcome="binary", signal=4.0),
-    Study("arterial, overdispersed counts", ARTERIAL, outcome="counts", signal=0.5),
-    Study("arterial, 40 sites as clusters", ARTERIAL, outcome="sites"),
-    Study("arterial, 16 mm cells over an 8 mm truth", ARTERIAL, options=", basis=cells(2)"),
-    Study("arterial, no effect", ARTERIAL, "none"),
-    Study("arterial, no effect, skewed", ARTERIAL, "none", "skewed"),
-    Study("arterial, no effect, heavy tails", ARTERIAL, "none", "heavy"),
-    Study("arterial, no effect, noise tied to one place", ARTERIAL, "none", "local"),
-    Study("arterial, no effect, binary", ARTERIAL, "none", "binary"),
-    Study("arterial, no effect, rare events", ARTERIAL, "none", "rare"),
-    Study("arterial, 200 patients, binary", lesions(8, 200), outcome="binary", signal=2.0),
+    Study("lesions, patchy effects", ARTERIAL, runs=400),
+    Study("lesions, effects in a third of a region", ARTERIAL, "a third", runs=400),
+    Study("lesions, binary", ARTERIAL, outcome="binary", signal=2.0, runs=400),
+    Study("lesions, no effect", ARTERIAL, "none", runs=400),
+    Study("lesions, no effect, rare events", ARTERIAL, "none", "rare"),
+    Study("lesions, no effect, skewed noise", ARTERIAL, "none", "skewed"),
+    Study("lesions, no effect, noise tied to one place", ARTERIAL, "none", "local"),
+    Study("lesions, effects of both signs in a region", ARTERIAL, "both signs"),
+    Study("lesions, overdispersed counts", ARTERIAL, outcome="counts", signal=0.5),
+    Study("lesions, 40 sites as clusters", ARTERIAL, outcome="sites"),
+    Study("lesions, 16 mm cells over an 8 mm truth", ARTERIAL, options=", basis=cells(2)"),
+    Study("lesions, 800 patients, 30 compact parcels", lesions(16, 800, 30)),
     Study("EEG, effects in a third of a window", eeg, "a third", signal=2.0),
-    Study("EEG, no effect, binary", eeg, "none", "binary"),
-    Study("smooth fields, effects in a third of a region", smooth_fields, "a third"),
     Study("smooth fields, binary", smooth_fields, outcome="binary", signal=1.5),
     Study("smooth fields, cosine basis", smooth_fields, "a third", options=", basis=dct(10)"),
     Study("connectomes, patchy effects", connectomes),
-    Study("connectomes, no effect", connectomes, "none"),
 ]

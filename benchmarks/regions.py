@@ -5,6 +5,7 @@ python benchmarks/regions.py binary EEG --runs 400 # those whose name has one of
 """
 
 import argparse
+import gc
 import warnings
 from collections.abc import Iterator, Sequence
 
@@ -18,6 +19,7 @@ import tensorglm as tg
 
 
 def one_study(study: Study, seed: int) -> list[bool]:
+    gc.freeze()  # statsmodels collects garbage at each adjustment, which would take most of a run
     data, atlas, guilty, settings = study.draw(seed)
     family = settings.pop("family", "gaussian")
     # The tests of regions do not use the fitted B, so the quickest fit will do.
@@ -42,14 +44,15 @@ def one_study(study: Study, seed: int) -> list[bool]:
     ]
 
 
-def rows(studies: Sequence[Study], runs: int, jobs: int) -> Iterator[list[object]]:
+def rows(studies: Sequence[Study], runs: int | None, jobs: int) -> Iterator[list[object]]:
     with joblib.Parallel(jobs) as parallel:
         for study in studies:
-            outcomes = parallel(joblib.delayed(one_study)(study, seed) for seed in range(runs))
+            seeds = range(runs or study.runs)
+            outcomes = parallel(joblib.delayed(one_study)(study, seed) for seed in seeds)
             cells = [f"{100 * rate:.1f}" for rate in np.mean(outcomes, axis=0)]
             if study.truth == "none":
                 cells[1:3] = "", ""
-            yield [study.name, runs, *cells]
+            yield [study.name, len(seeds), *cells]
 
 
 if __name__ == "__main__":
@@ -57,7 +60,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("words", nargs="*", default=[""])
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int)
     parser.add_argument("--jobs", type=int, default=-1)
     asked = parser.parse_args()
     chosen = [study for study in STUDIES if any(word in study.name for word in asked.words)]

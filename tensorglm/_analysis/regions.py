@@ -16,11 +16,13 @@ from tensorglm._inference.assumptions import few_clusters
 from tensorglm._inference.multiplicity import adjusted, require_adjustment
 from tensorglm._inference.outcome import interval, require_level
 from tensorglm._inference.regions import RegionTests, examine_regions
+from tensorglm._tables.columns import listing
 from tensorglm._tables.lookup import names_of
 from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
 
 _NUMBERS = ["effect", "se", "pvalue", "adjusted", "marginal_pvalue"]
+_LEAST_PURITY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,8 +122,17 @@ def find_regions(
         adjust,
         alpha,
         tuple(notes),
-        tuple(few_clusters(fit.assumptions.n_clusters)),
+        (*few_clusters(fit.assumptions.n_clusters), *_blurred(table, means[index].purity, alpha)),
     )
+
+
+def _blurred(table: pd.DataFrame, purity: Array, alpha: float) -> list[str]:
+    names = table["name"][(table["adjusted"] <= alpha) & (purity[:-1] < _LEAST_PURITY)].tolist()
+    text = (
+        f"The cells are too large for some named regions ({listing(names)}): most of what those "
+        "cells hold lies in other regions, so the effect may be a neighbour's. Use smaller cells."
+    )
+    return [text] if names else []
 
 
 def _listed(atlas: Atlas, names: dict[int, str]) -> tuple[pd.DataFrame, Array, list[str]]:

@@ -11,11 +11,12 @@ from scipy import sparse
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.cohorts.cohort import Cohort, widened
 from tensorglm._arrays.cohorts.derived import DerivedCohort
+from tensorglm._arrays.cohorts.memory import MemoryCohort
 from tensorglm._types import Array
 
 # A region is halved this many times at most, and less often where the pieces would be too many.
 _HALVINGS, _MOST_PIECES, _MOST_VALUES = 5, 4096, 2**25
-_BLOCK_VALUES = 2**20
+_BLOCK_VALUES, _CACHED_VALUES, _KEPT_VALUES = 2**20, 2**17, 2**24
 _ROUNDING = 1e-9
 
 
@@ -30,6 +31,8 @@ class RegionMeans:
     halves : (n, regions, cuts)
         For each time that a piece was halved: what is added to the region's mean if one half
         counts double and the other not at all.
+    purity : (regions,)
+        With cells, how much of its cells a region fills, on average over its voxels. Otherwise 1.
     within
         The arrays without what their means say: a region's own effect has no part in them.
     """
@@ -37,6 +40,7 @@ class RegionMeans:
     voxels: Array
     means: Array
     halves: Array
+    purity: Array
     within: Cohort
 
 
@@ -60,20 +64,33 @@ def region_means(cohort: Cohort, geometry: Geometry, regions: Array, count: int)
         halves.append(gaps * np.sqrt(lower * upper))
         sums, sizes = sums[..., ::2] + sums[..., 1::2], lower + upper
     totals = np.maximum(sizes, 1)
-    whole = sparse.kron(sparse.diags_array(1 / totals[:, 0]), np.ones((1, 1 << depth))) @ weights
-    inverse = np.linalg.pinv((whole @ whole.T) @ np.eye(count), rtol=1e-12, hermitian=True)
-    within = DerivedCohort(cohort, partial(_without_means, weights=whole, inverse=inverse))
-    return RegionMeans(sizes[:, 0], (sums / totals)[..., 0], np.dstack(halves) / totals, within)
+    joined = sparse.kron(sparse.diags_array(1 / totals[:, 0]), np.ones((1, 1 << depth)), "csr")
+    whole, purity = joined @ weights, np.ones(count)
+    if local:
+        filled = np.maximum(weights.sum(axis=0), 1)
+        purity = sizes[:, 0] * (whole.multiply(whole) @ (1 / filled))
+    means, within = (sums / totals)[..., 0], _within(cohort, whole)
+    return RegionMeans(sizes[:, 0], means, np.dstack(halves) / totals, purity, within)
 
 
-def _without_means(block: Array, weights: Any, inverse: Array) -> Array:
-    """Each array, less its projection on the rows of `weights`."""
-    flat = block.reshape(len(block), -1).astype(float)
-    explained = (_products(flat, weights) @ inverse) @ weights
-    flat -= explained
-    # What rounding leaves of a region of one voxel must not pass for a voxel in small units.
-    flat[np.abs(flat) < _ROUNDING * np.abs(explained)] = 0
-    return flat.reshape(block.shape)
+def _within(cohort: Cohort, weights: Any) -> Cohort:
+    """Each array, less its projection on the rows of `weights`. A small cohort is kept."""
+    products = (weights @ weights.T) @ np.eye(weights.shape[0])
+    inverse = np.linalg.pinv(products, rtol=1e-12, hermitian=True)
+    change = partial(_less_projection, weights=weights, inverse=inverse)
+    small = len(cohort) * prod(cohort.shape) <= _KEPT_VALUES
+    return MemoryCohort(cohort.map(change)) if small else DerivedCohort(cohort, change)
+
+
+def _less_projection(block: Array, weights: Any, inverse: Array) -> Array:
+    result, transposed = np.empty(block.shape), weights.T
+    for rows, run in widened(block, _CACHED_VALUES):
+        columns = np.ascontiguousarray(run.reshape(len(run), -1).T)
+        left = columns - transposed @ (inverse @ (weights @ columns))
+        # What rounding leaves of a region of one voxel must not pass for a voxel in small units.
+        left *= np.abs(left) > _ROUNDING * np.abs(columns)
+        result[rows] = left.T.reshape(run.shape)
+    return result
 
 
 def _upper_half(places: list[Array], pieces: Array, count: int) -> Array:

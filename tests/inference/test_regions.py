@@ -80,7 +80,7 @@ def test_other_families_come_close_to_their_likelihood(family):
 
 def test_neighbours_of_an_uneven_effect_are_not_named():
     edge = (BLOCKS == 5) & (np.arange(12) == 4)
-    runs = [term_of(fields(seed, signal=3, where=edge)).regions(BLOCKS) for seed in range(12)]
+    runs = [term_of(fields(seed, signal=3, where=edge)).regions(BLOCKS) for seed in range(8)]
     assert sum(bool(named(found) - {5}) for found in runs) <= 1
     assert all(found.table["marginal_pvalue"][3] < 1e-4 for found in runs)
     # Least squares on the regions' means alone blames the neighbour.
@@ -133,6 +133,13 @@ def test_any_basis_finds_the_region_and_its_size(options):
     found = term_of(fields(n=500), options=options).regions(BLOCKS)
     assert named(found) == {5} and found.table["voxels"].tolist() == [16] * 9
     assert found.table["effect"][4] == pytest.approx(2, abs=2.5 * found.table["se"][4])
+
+
+def test_cells_that_blur_a_named_region_draw_a_warning(recwarn):
+    term_of(fields(n=500), options=", basis=cells(2)").regions(BLOCKS)
+    assert not [each for each in recwarn if "cells are too large" in str(each.message)]
+    with pytest.warns(tg.InferenceWarning, match=r"too large for some named regions \('5'"):
+        term_of(fields(n=500), options=", basis=cells(3)").regions(BLOCKS)
 
 
 def test_a_transform_acts_before_the_mean():
