@@ -22,7 +22,7 @@ from tensorglm._penalties import NO_PENALTY, Penalty, ridge
 from tensorglm._structures import STRUCTURES, Point, Structure, build_structure
 from tensorglm._structures.full import Full
 from tensorglm._tables.columns import listing
-from tensorglm._types import Array
+from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, LimitError, RankWarning, _warn
 
 
@@ -48,13 +48,20 @@ class TermLayout:
                 )
             penalty = ridge()
         if penalty and penalty.on is None:
-            penalty = penalty._with(on=STRUCTURES[spec.kind].default_target)
+            target = "core" if spec.symmetric else STRUCTURES[spec.kind].default_target
+            penalty = penalty._with(on=target)
         shape = working_shape(term.source, spec.basis)
         penalty._check(shape)
+        if spec.symmetric:
+            _require_even(penalty, shape, spec.symmetric, term.name)
         return cls(term, spec, shape, penalty)
 
     def structure(self, ranks: Any) -> tuple[Structure, str | None]:
-        return build_structure(self.spec.kind, ranks, self.shape, self.term.name, self.penalty.on)
+        spec, name, penalty = self.spec, self.term.name, self.penalty
+        mixed = bool(spec.symmetric and (spec.basis is not None or _smoothing(penalty, self.shape)))
+        return build_structure(
+            spec.kind, ranks, self.shape, name, penalty.on, spec.symmetric, mixed
+        )
 
     def at_ranks(self, ranks: Any) -> Structure:
         return self.structure(ranks)[0]
@@ -64,8 +71,6 @@ class Assembly:
     """A checked design. Its arrays are read when `problem` is first asked for."""
 
     def __init__(self, design: Design, family: Family) -> None:
-        if design.random or any(term.spec and term.spec.symmetric for term in design.terms):
-            raise InputError("Random effects and symmetric terms cannot be fitted. Leave them out.")
         self.family = family
         self.design, self.likelihood = design, likelihood_of(design, family)
         self.layouts = [TermLayout.of(term) for term in design.terms]
@@ -77,12 +82,16 @@ class Assembly:
         self.require_feasible(list(zip(self.layouts, self.structures, strict=True)))
         self.covariates = Covariates(design.exog)
         self._require_subjects()
+        self._require_repeats()
 
     @cached_property
     def prepared(self) -> list[Prepared]:
         """The columns of an interaction share one reading."""
         read: dict[tuple[int, ...], Prepared] = {}
-        calls = [(p.term.source, p.spec.basis, p.spec.mask, p.spec.transform) for p in self.layouts]
+        calls = [
+            (p.term.source, p.spec.basis, p.spec.mask, p.spec.transform, p.spec.symmetric)
+            for p in self.layouts
+        ]
         for call in calls:
             if (key := tuple(map(id, call))) not in read:
                 read[key] = prepare(*call)
@@ -243,6 +252,36 @@ class Assembly:
                 f"The model has {size:,} unpenalised parameters and only {rows:,} subjects; it "
                 f"needs more subjects than parameters. {remedy if self.layouts else ''}".rstrip()
             )
+
+    def _require_repeats(self) -> None:
+        """An effect for each row can stand only for overdispersion of a count, or for frailty."""
+        likelihood, family = self.likelihood, self.family
+        counts = family.fixed_scale and likelihood.free_variance and not family.estimates_dispersion
+        for each in () if counts or family.response_kind == "survival" else self.design.random:
+            if np.bincount(each.codes, self.design.freq_weights).max() <= 1:
+                raise InputError(
+                    f"Every level of {each.group!r} has one row, so its random effect cannot be "
+                    "told from the noise. Leave it out, or group by something that rows share."
+                )
+
+
+def _smoothing(penalty: Penalty, shape: Shape) -> tuple[Array, ...] | None:
+    return penalty._coordinates(shape, [None] * len(shape))
+
+
+def _require_even(penalty: Penalty, shape: Shape, tied: tuple[int, int], name: str) -> None:
+    """A penalty on a symmetric term must treat its two modes alike."""
+    if penalty._levels_off and penalty.on == "all":
+        raise InputError(
+            f"{penalty!r} on every factor needs each to be scaled freely, and two modes of "
+            f"{name!r} share one. Use on='core', or lasso()."
+        )
+    matrices = _smoothing(penalty, shape)
+    a, b = tied
+    if matrices and b < len(shape) and not np.array_equal(matrices[a], matrices[b]):
+        raise InputError(
+            f"{name!r} is symmetric in modes {tied}, so {penalty!r} must smooth both or neither."
+        )
 
 
 def _arrays(prepared: Prepared, penalty: Penalty, train_rows: Array | None = None) -> Contractor:

@@ -76,6 +76,7 @@ def model_from_arrays(
         mask=options["mask"],
         transform=options["transform"],
         name="X",
+        symmetric=options["symmetric"],
     )
     return TensorGLM(y, data["exog"], [term], **arguments)
 
@@ -136,7 +137,8 @@ def _require_used(options: Mapping[str, Any], values: Mapping[str, Any], formula
                 f"The formula does not use the estimator's {key}. Write {key}={key} in its "
                 f"tensor term, or leave {key} out of the estimator."
             )
-    for key, unset in {"structure": "tucker", "shape": None, "n_covariates": 0}.items():
+    defaults = {"structure": "tucker", "shape": None, "n_covariates": 0, "symmetric": False}
+    for key, unset in defaults.items():
         if not np.array_equal(options[key], unset):  # type: ignore[arg-type]
             raise InputError(f"{key}={options[key]!r} has no effect with a formula. Leave it out.")
 

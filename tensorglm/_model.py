@@ -21,7 +21,7 @@ from tensorglm._design.building import design_from_arrays, design_from_formula
 from tensorglm._design.design import Design
 from tensorglm._design.rows import OFFSETS, WEIGHTS
 from tensorglm._design.terms import SEARCHES, TERM_FUNCTIONS, TensorTerm
-from tensorglm._fitting import Options, Procedure, Solution, require_criterion
+from tensorglm._fitting import Options, Procedure, Solution, require_criterion, require_firth
 from tensorglm._inference.accuracy import compared
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.fit import Fit
@@ -99,12 +99,14 @@ class TensorGLM:
         Parameters
         ----------
         formula : str
-            A formulaic formula, which may hold `tucker` and `cp` terms.
+            A formulaic formula, which may hold `tucker` and `cp` terms, and random effects
+            such as ``(1 | site)``.
         data : pandas or polars data frame, or dict
             Names that it lacks are looked up in the caller's scope.
         family : str or statsmodels family
             "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian" or
             "negative_binomial" (whose dispersion is estimated), with statsmodels' default link.
+            "ordinal" is proportional odds, and "cox" takes the response ``Surv(time, event)``.
         event : optional
             The level of a two-level response that counts as 1; by default the last.
         offset, exposure, freq_weights, var_weights : column name or array of shape (n,)
@@ -176,6 +178,7 @@ class TensorGLM:
         cov_kwds: Mapping[str, Any] | None = None,
         tune: Any = None,
         groups: Any = None,
+        bias_reduction: bool = False,
         anchors: Any = "pivot",
         progress: bool | str = "auto",
         n_jobs: int | None = None,
@@ -203,14 +206,17 @@ class TensorGLM:
         cov_kwds : dict, optional
             ``{"groups": "site"}`` for "cluster": a column's name or an array. The sandwich is CR2
             with Satterthwaite's degrees of freedom; ``"correction": "CR1"`` gives the plain one.
-        tune : {"gcv", "bic", "cv", "reml"}, splitter or list of (train, test), optional
-            How a penalty without `alpha` is tuned. The default is 5-fold cross-validation, or
-            the quicker GCV given a quadratic penalty, a continuous response, no groups,
-            and five subjects for each low-rank parameter. "reml" maximises the restricted
-            likelihood, and needs a quadratic penalty.
+        tune : {"cv", "loo", "gcv", "reml", "bic"}, splitter or list of (train, test), optional
+            How a penalty without `alpha` is tuned. The default is 5-fold cross-validation. For a
+            quadratic penalty it is "reml" (restricted likelihood) beside random effects; and
+            without groups, "loo" (leave-one-out) at full rank, or "gcv" given a continuous
+            response and five subjects for each low-rank parameter.
         groups : column name or array, optional
             Rows that cross-validation keeps together. By default, the clusters. Rows that share a
             scan stay together in any case.
+        bias_reduction : bool
+            Firth's correction, for binomial and Poisson fits. It keeps estimates finite under
+            separation, and removes most of their inflation in small samples.
         anchors : "pivot", "first", one list of rows for each mode, or a dict of these by term
             The rows of each factor that `params` fixes. Maps and tests do not depend on them.
         progress : "auto" or bool
@@ -337,6 +343,7 @@ class TensorGLM:
             raise InputError(f"{caller} takes fit's options but start, not {sorted(unknown)}.")
         asked = SimpleNamespace(**{**_FIT_DEFAULTS, **fit_options})
         options = Options(asked.method, asked.n_starts, asked.tol, asked.maxiter, asked.seed)
+        options = replace(options, bias_reduction=asked.bias_reduction)
         if self._assembly.outdated:
             self._assembly = Assembly(self._assembly.design, self._family)
         settings, assembly = Settings(asked.n_jobs, asked.progress), self._assembly
@@ -349,6 +356,9 @@ class TensorGLM:
             if complete is not design:
                 raise InputError("groups has missing values. Leave those rows out with `subset`.")
         assumptions = Assumptions.checked(asked.scale, asked.cov_type, clusters, asked.cov_kwds)
+        assumptions.require_suits(assembly.likelihood)
+        if options.bias_reduction:
+            require_firth(assembly.likelihood)
         tune = list(asked.tune) if isinstance(asked.tune, Iterator) else asked.tune
         procedure = Procedure(options, tune, folds, assumptions.is_quasi(self._family))
         assembly.check_anchors(asked.anchors)

@@ -42,6 +42,7 @@ class _Estimator(BaseEstimator):
         formula: str | None = None,
         fit_intercept: bool = True,
         fit_options: Mapping[str, Any] | None = None,
+        symmetric: Any = False,
     ) -> None:
         self.ranks = ranks
         self.structure = structure
@@ -56,6 +57,7 @@ class _Estimator(BaseEstimator):
         self.formula = formula
         self.fit_intercept = fit_intercept
         self.fit_options = fit_options
+        self.symmetric = symmetric
 
     # scikit-learn takes anything with an attribute of this name for a transformer.
     @property
@@ -143,7 +145,7 @@ class TensorGLMRegressor(RegressorMixin, _Estimator):
     structure : {"tucker", "cp"}
     family : str or statsmodels family, optional
         As in `glm`. By default, "gaussian".
-    basis, mask, transform : optional
+    basis, mask, transform, symmetric : optional
         As in `tucker`.
     penalty : str or Penalty, optional
         A name such as "ridge", "smooth" or "lasso", or an object such as ``mcp(gamma=2)``.

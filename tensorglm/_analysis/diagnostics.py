@@ -22,8 +22,9 @@ Finding = tuple[str, type[TensorGLMWarning]]
 
 # The fewest subjects for each parameter at which 95% voxel intervals still covered 93% in
 # benchmarks/calibration.py.
-_ENOUGH_SUBJECTS = 5
+_ENOUGH_SUBJECTS = 5.0
 _ENOUGH_FOR_BINARY = 15
+_ENOUGH_FOR_RANKS = 10
 
 
 def warnings_about(fit: Fit, estimate: Estimate, exog_names: Sequence[str]) -> list[Finding]:
@@ -88,11 +89,11 @@ def notes_about(solution: Solution, estimate: Estimate) -> Iterator[str]:
 
 
 def _convergence(solution: Solution) -> Iterator[Finding]:
-    if rows := solution.information.separated:
+    if rows := solution.separated:
         yield (
             f"Separation: {rows} rows are predicted perfectly, so some estimates are infinite and "
             "their standard errors mean nothing. Add a penalty such as ridge() to the tensor "
-            "term, or remove the covariate that separates them.",
+            f"term, or remove the covariate that separates them.{_offer_firth(solution)}",
             SeparationWarning,
         )
     elif not solution.converged and not solution.diverging:
@@ -131,11 +132,12 @@ def _unidentified(solution: Solution, estimate: Estimate, names: Sequence[str]) 
             "out of the degrees of freedom, and what depends on them has no standard error."
         )
     for term in solution.problem.terms:
-        if modes := term.arrays.symmetric_modes():
+        if not term.structure.symmetry and (modes := term.arrays.symmetric_modes()):
+            argument = True if modes == (0, 1) else modes
             yield (
                 f"The arrays of {term.name!r} are symmetric in modes {modes}, so only the sum of B "
-                "and its transpose is identified. Interpret that sum, and give contrast() "
-                "symmetric weights; single entries off the diagonal are arbitrary."
+                "and its transpose is identified, and single entries off the diagonal are "
+                f"arbitrary. Give the term symmetric={argument}."
             )
     if solution.information.unidentified and estimate.covariance is not None:
         determined = ~estimate.covariance.estimable[: len(names)] & ~collinear
@@ -154,17 +156,30 @@ def _small_sample(fit: Fit) -> Iterator[str]:
     ratio, enough, counted = likelihood.n / max(df, 1), _ENOUGH_SUBJECTS, "subjects"
     if problem.linear and likelihood.family.least_squares and not fit.assumptions.robust:
         return  # least squares is exact
-    if likelihood.is_binary:
+    plain = getattr(likelihood, "plain", likelihood)
+    if likelihood.effective_size < likelihood.n:
+        ratio, counted = likelihood.effective_size / max(df, 1), "events"
+    if not likelihood.free_variance and not fit.options.bias_reduction:
+        enough = _ENOUGH_FOR_BINARY if plain.is_binary else _ENOUGH_FOR_RANKS
+    if plain.is_binary and ratio >= enough:
         events = float(likelihood.freq_weights @ likelihood.y)
-        rarer = min(events, likelihood.n - events) / max(df, 1)
-        enough = _ENOUGH_FOR_BINARY
-        if ratio >= enough:
-            ratio, enough, counted = rarer, _ENOUGH_SUBJECTS, "subjects in the rarer class"
+        ratio, counted = (
+            min(events, likelihood.n - events) / max(df, 1),
+            "subjects in the rarer class",
+        )
+        enough = _ENOUGH_SUBJECTS / (1 + 1.5 * fit.options.bias_reduction)
     if ratio < enough:
         yield (
-            f"There are {ratio:.1f} {counted} per parameter. With fewer than {enough}, intervals "
+            f"There are {ratio:.1f} {counted} per parameter. With fewer than {enough:g}, intervals "
             "tend to be too narrow. Use a smaller basis, lower ranks or a penalty."
+            + _offer_firth(fit.solution)
         )
+
+
+def _offer_firth(solution: Solution) -> str:
+    likelihood = solution.problem.likelihood
+    suits = likelihood.independent and likelihood.family.name in ("Binomial", "Poisson")
+    return " Or fit with bias_reduction=True." if suits and not solution.adjusted else ""
 
 
 def _path_ends(solution: Solution) -> Iterator[str]:

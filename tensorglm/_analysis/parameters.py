@@ -66,7 +66,8 @@ class Parameters:
         errors = [self.covariance.sd[part] for part in parts]
         with self._running():
             for index in np.flatnonzero([subspace is not None for _, subspace in pairs]):
-                errors[index + 1] = self.voxels[index].entry_errors().ravel()
+                free = estimate.structures[index].free(())
+                errors[index + 1] = self.voxels[index].entry_errors().ravel()[free]
         return np.concatenate(errors)
 
     @property
@@ -86,8 +87,13 @@ class Parameters:
         parts = slices(
             [len(estimate.gamma), *(structure.size for structure in estimate.structures)]
         )
+        gradients = [matrix[:, part] for part in parts]
+        for index in np.flatnonzero([subspace is not None for subspace in estimate.subspaces]):
+            free = estimate.structures[index].free(())
+            gradients[index + 1] = np.zeros((len(matrix), len(free)))
+            gradients[index + 1][:, free] = matrix[:, parts[index + 1]]
         with self._running():
-            return estimate.covariance_of(self.covariance, [matrix[:, part] for part in parts])
+            return estimate.covariance_of(self.covariance, gradients)
 
     def dfs(self, size: int) -> Any:
         with self._running():

@@ -9,8 +9,9 @@ import numpy as np
 
 from tensorglm._analysis.record import Record
 from tensorglm._inference.fit import Fit
+from tensorglm._inference.groups import clusters_for, for_covariates
 from tensorglm._inference.lack_of_fit import ranks_suffice
-from tensorglm._inference.nuisance import fit_nuisance
+from tensorglm._inference.nuisance import Nuisance, fit_nuisance
 from tensorglm._inference.outcome import LEVEL, Outcome
 from tensorglm._inference.partial import PartialTests
 from tensorglm._types import Array
@@ -30,7 +31,7 @@ class Partials:
 
     def __getstate__(self) -> dict[str, Any]:
         """The nuisance model is large, and quick to fit again."""
-        return {name: value for name, value in vars(self).items() if name != "_tests"}
+        return {name: value for name, value in vars(self).items() if name != "_nuisance"}
 
     @cached_property
     def columns(self) -> dict[str, list[int]]:
@@ -96,18 +97,21 @@ class Partials:
         return np.eye(len(self._record.description.exog_names))[self.columns[name]]
 
     def _run(self, matrix: Array, values: Array) -> Outcome | str:
+        assert self._fit is not None
+        problem, given = self._fit.solution.problem, self._fit.assumptions.clusters
+        design = problem.covariates.matrix
         try:
             with self._running():
-                return self._tests.test(matrix, values)
+                clusters = clusters_for(problem, design @ matrix.T, given)
+                return PartialTests(self._nuisance, design, clusters).test(matrix, values)
         except InvalidTestError as error:
             return str(error)
 
     @cached_property
-    def _tests(self) -> PartialTests:
+    def _nuisance(self) -> Nuisance:
         assert self._fit is not None
-        solution, clusters = self._fit.solution, self._fit.assumptions.clusters
-        nuisance = fit_nuisance(solution.problem, solution.iterate.eta)
-        return PartialTests(nuisance, solution.problem.covariates.matrix, clusters)
+        solution = self._fit.solution
+        return fit_nuisance(for_covariates(solution.problem), solution.iterate.eta)
 
 
 def dispute(names: Iterable[str] | None, test: str = "Wald test") -> str:

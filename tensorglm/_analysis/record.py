@@ -1,6 +1,6 @@
-"""What a result knows. A `Record` never changes, holds no subject's data and is what is saved."""
+"""What a result knows. A `Record` never changes, holds no row of data and is what is saved."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from tensorglm._inference.outcome import Outcome
 from tensorglm._likelihoods import Family
 from tensorglm._penalties import Penalty
 from tensorglm._structures import Anchors
+from tensorglm._types import Array
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Description:
     #: Which of "offset", "freq_weights", "var_weights" and "trials" are in use.
     extras: list[str]
     method: str
+    bias_reduction: bool
     n_starts: int
     #: The `scale` argument: None, "x2", "dev" or a number.
     scale_type: Any
@@ -71,6 +73,18 @@ class TermRecord:
 
 
 @dataclass(frozen=True)
+class RandomRecord:
+    """One variance component. Its `effects` may describe people, so a file need not hold them."""
+
+    name: str
+    group: str
+    column: str
+    n_levels: int
+    variance: float
+    effects: Array | None
+
+
+@dataclass(frozen=True)
 class Record:
     description: Description
     statistics: Statistics
@@ -78,6 +92,7 @@ class Record:
     recipe: Recipe
     estimate: Estimate
     terms: list[TermRecord]
+    random: Sequence[RandomRecord]
     #: In a stored record, each term's default test, or the reason why it has none.
     tests: Mapping[str, Outcome | str] = field(default_factory=dict)
     #: Likewise the partial tests of the covariates, and whether the ranks show no fault.

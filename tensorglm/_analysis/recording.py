@@ -7,10 +7,12 @@ import numpy as np
 
 from tensorglm._analysis.arguments import warnings_of_arguments
 from tensorglm._analysis.diagnostics import notes_about, warnings_about
-from tensorglm._analysis.record import Description, Record, Statistics, TermRecord
+from tensorglm._analysis.random_effects import notes_on_groups, random_records
+from tensorglm._analysis.record import Description, Record, TermRecord
+from tensorglm._analysis.statistics import fitted_family, statistics_of
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._design.design import Design
-from tensorglm._fitting import Covariates, Options, Problem, best_fit, unsupported
+from tensorglm._fitting import unsupported
 from tensorglm._inference.estimate import estimate_from
 from tensorglm._inference.fit import Fit
 from tensorglm._penalties import Penalty
@@ -47,7 +49,7 @@ def record_of(
     findings += warnings_of_arguments(design, fit)
     for text, category in findings:
         _warn(text, category)
-    likelihood = problem.likelihood
+    likelihood, random = problem.likelihood, random_records(design, fit)
     in_use = {name: (getattr(likelihood, name) != 1).any() for name in _WEIGHTS}
     deviances, objectives = np.array(solution.history).T
     description = Description(
@@ -59,6 +61,7 @@ def record_of(
         design.dropped,
         [name for name, used in {"offset": design.offset.any(), **in_use}.items() if used],
         fit.options.method,
+        bool(fit.options.bias_reduction),
         max(1, len(solution.optima)),
         assumptions.scale,
         assumptions.cov_type,
@@ -68,40 +71,11 @@ def record_of(
             "objective": (objectives / (2 * likelihood.n)).tolist(),
             "iteration": len(deviances) - 1,
         },
-        [*notes, *notes_about(solution, estimate)],
+        [*notes, *notes_about(solution, estimate), *notes_on_groups(fit, random)],
         [text for text, _ in findings],
     )
-    return Record(description, _statistics(fit), likelihood.family, design.recipe, estimate, terms)
+    family = fitted_family(fit, estimate)
+    return Record(description, statistics_of(fit), family, design.recipe, estimate, terms, random)
 
 
 _WEIGHTS = ("freq_weights", "var_weights", "trials")
-
-
-def _statistics(fit: Fit) -> Statistics:
-    solution, assumptions = fit.solution, fit.assumptions
-    likelihood, eta = solution.problem.likelihood, solution.iterate.eta
-    family, df, scale = likelihood.family, solution.information.df, assumptions.scale_of(solution)
-    constant = Problem(likelihood, Covariates(np.ones((len(eta), 1))))
-    null = at_our_dispersion = best_fit(constant, Options(tol=1e-12))
-    if family.estimates_dispersion:
-        fixed = constant.with_likelihood(likelihood.with_dispersion_fixed())
-        at_our_dispersion = best_fit(fixed, Options(tol=1e-12))
-    llf, counted = likelihood.reported_loglike(eta, scale), df + family.estimates_dispersion
-    # A quasi-likelihood is only divided by its scale, so two can be compared only at the same one.
-    null_scale = scale if fit.quasi else assumptions.scale_of(null)
-    return Statistics(
-        nobs=len(eta),
-        df_model=df - 1,
-        df_resid=solution.df_resid,
-        deviance=solution.iterate.deviance,
-        null_deviance=at_our_dispersion.iterate.deviance,
-        pearson_chi2=likelihood.pearson_chi2(eta),
-        llf=llf,
-        llnull=null.problem.likelihood.reported_loglike(null.iterate.eta, null_scale),
-        aic=-2 * llf + 2 * counted,
-        bic=-2 * llf + float(np.log(likelihood.n)) * counted,
-        scale=scale,
-        dispersion=float(family.source.alpha) if family.estimates_dispersion else None,
-        converged=solution.converged and not solution.diverging,
-        separated=solution.information.separated > 0,
-    )

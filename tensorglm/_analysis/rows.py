@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tensorglm._design.design import Design
-from tensorglm._likelihoods import Family, Likelihood
+from tensorglm._likelihoods import Family, Likelihood, MixedLikelihood, RandomBlock
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -16,11 +16,20 @@ def likelihood_of(design: Design, family: Family) -> Likelihood:
     if not len(design.rows):
         raise InputError(f"No complete rows are left; dropped: {design.dropped}.")
     trials = np.ones(len(design.rows)) if design.trials is None else design.trials
-    likelihood = family.likelihood(
-        design.endog, design.offset, design.freq_weights, design.var_weights, trials
-    )
+    columns = design.endog, design.offset, design.freq_weights, design.var_weights, trials
+    more = {name: getattr(design, name) for name in ("levels", "events", "strata")}
+    likelihood = family.likelihood(*columns, **{k: v for k, v in more.items() if v is not None})
     likelihood.check_range(design.endog_name, design.index)
-    return likelihood
+    if family.absorbs_intercept and (design.var_weights != 1).any():
+        raise InputError(
+            f"var_weights divide a variance, and the {family.name} family has none to divide. "
+            "Use freq_weights for rows that stand for several subjects."
+        )
+    return MixedLikelihood.of(likelihood, random_blocks(design))
+
+
+def random_blocks(design: Design) -> list[RandomBlock]:
+    return [RandomBlock(e.name, e.group, e.codes, e.values, len(e.levels)) for e in design.random]
 
 
 def cluster_argument(cov_kwds: Mapping[str, Any] | None) -> Any:

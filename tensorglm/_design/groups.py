@@ -38,6 +38,10 @@ class Grouping:
         name = ":".join(factor.expression.text for factor in factors)
         return cls(name, tuple(map(_open_ended, transforms)), _joined(parts))
 
+    def own_codes(self, rows: Rows) -> Array:
+        """Each row's position among the levels that these rows have."""
+        return self.learn([transform.factor for transform in self.transforms], rows).codes(rows)
+
     def codes(self, rows: Rows) -> Array:
         """Each row's position in the levels, or -1 for one that the fit did not see."""
         if not (self.transforms and len(rows)):

@@ -6,9 +6,15 @@ import numpy as np
 
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import Options, Solution, descend
+from tensorglm._likelihoods import Likelihood
 from tensorglm._types import Array
 
 _MOST_ROUNDS = 500
+
+
+def require_firth(likelihood: Likelihood) -> None:
+    """Refuse a likelihood that has no such correction."""
+    likelihood.bias_adjusted(np.zeros(len(likelihood)), likelihood.first_guesses()[1])
 
 
 def evenly_adjusted(problem: Problem) -> Problem:

@@ -16,10 +16,10 @@ from tensorglm._fitting.problem import Problem, Term
 from tensorglm._fitting.search import best_fit, or_continued
 from tensorglm._fitting.selection import select
 from tensorglm._fitting.solver import Options, Solution
-from tensorglm._fitting.starts import Known, covariates_only
+from tensorglm._fitting.starts import Known
 from tensorglm._fitting.subject_space import with_shared_spans, with_spans
 from tensorglm._fitting.tuning import tuned_fit, untuned
-from tensorglm._fitting.variances import RestrictedLikelihood, with_variances
+from tensorglm._fitting.variances import beside_covariates, with_variances
 from tensorglm._likelihoods import MixedLikelihood
 from tensorglm._structures import Structure
 from tensorglm._types import Array
@@ -168,11 +168,7 @@ class Procedure:
         """Those of the random effects beside the covariates alone, which every fit starts from."""
         if not (problem.terms and isinstance(problem.likelihood, MixedLikelihood)):
             return problem
-        null = covariates_only(problem)
-        if null is None:
-            return problem
-        likelihood = RestrictedLikelihood(null, self.quasi).best(rough=True)[0]
-        return problem.with_likelihood(likelihood)
+        return problem.with_likelihood(beside_covariates(problem, self.quasi))
 
     def _iteratively(self, problem: Problem, given: Sequence[Known] | None) -> Solution:
         if self.options.bias_reduction or isinstance(problem.likelihood, MixedLikelihood):

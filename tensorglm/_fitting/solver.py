@@ -83,6 +83,11 @@ class Solution:
         return Information(self.iterate)
 
     @property
+    def separated(self) -> int:
+        """How many rows have an infinite predictor. Bias reduction leaves none."""
+        return 0 if self.adjusted else self.information.separated
+
+    @property
     def df_resid(self) -> float:
         return self.problem.likelihood.n - self.information.df
 
@@ -101,7 +106,7 @@ class Solution:
         """Is the response reproduced to rounding, so that no scale can be estimated from it?"""
         likelihood = self.problem.likelihood
         if likelihood.family.fixed_scale:
-            return 2 * self.information.separated > len(likelihood)
+            return 2 * self.separated > len(likelihood)
         return self.iterate.deviance <= 1e2 * _rounding(self.iterate)
 
     @cached_property

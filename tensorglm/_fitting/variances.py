@@ -4,14 +4,16 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 
 from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.newton_step import damped_factor
+from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import Options, Solution, descend
+from tensorglm._fitting.starts import covariates_only
 from tensorglm._fitting.systems import solve
 from tensorglm._likelihoods import Likelihood, Weight
-from tensorglm._likelihoods.factors import factorised
+from tensorglm._likelihoods.factors import Gram
 from tensorglm._likelihoods.mixed import MixedLikelihood
 from tensorglm._types import Array
 
@@ -40,12 +42,20 @@ def with_variances(solution: Solution, options: Options, quasi: bool) -> Solutio
     return replace(solution, converged=False)
 
 
+def beside_covariates(problem: Problem, quasi: bool) -> Likelihood:
+    """The likelihood at roughly the variances that go with the covariates alone."""
+    if not isinstance(likelihood := problem.likelihood, MixedLikelihood):
+        return likelihood
+    null = covariates_only(problem.with_likelihood(likelihood.at([0.0] * len(likelihood.blocks))))
+    return likelihood if null is None else RestrictedLikelihood(null, quasi).best(rough=True)[0]
+
+
 class _Products(NamedTuple):
     """J'WJ, Z'WJ and Z'WZ."""
 
     fixed: Array
     across: Array
-    random: Any
+    random: Gram
 
 
 class RestrictedLikelihood:
@@ -123,12 +133,8 @@ class RestrictedLikelihood:
 
     def mode(self, likelihood: MixedLikelihood) -> tuple[float, float, Array]:
         """The least objective, with the Hessian's log-determinant and the coefficients' factor."""
-        plain, sds, design, random = (
-            likelihood.plain,
-            likelihood.sds,
-            self._design,
-            self._likelihood.design,
-        )
+        plain, sds = likelihood.plain, likelihood.sds
+        design, random = self._design, self._likelihood.design
 
         def evaluated(step: Array, effects: Array) -> tuple[float, Any]:
             working = plain.working(self._iterate.eta + design @ step + random @ (sds * effects))
@@ -144,8 +150,7 @@ class RestrictedLikelihood:
         objective, working = evaluated(step, effects)
         for _ in range(100):
             products = self._products(plain, working.weight)
-            scaling = sparse.diags_array(sds)
-            inner = factorised(scaling @ products.random @ scaling)
+            inner = products.random.scaled(sds).factorised()
             across = inner.lower(sds[:, None] * products.across)
             outer = damped_factor(
                 products.fixed - across.T @ across, self._ridge, self._units, 1e-12
@@ -157,9 +162,8 @@ class RestrictedLikelihood:
             if gradient @ change + own @ own <= 1e-19 * objective:
                 break
             for _ in range(40):
-                if (trial := evaluated(step + change, effects + shift))[0] <= objective * (
-                    1 + 1e-13
-                ):
+                trial = evaluated(step + change, effects + shift)
+                if trial[0] <= objective * (1 + 1e-13):
                     break
                 change, shift = change / 2, shift / 2
             else:

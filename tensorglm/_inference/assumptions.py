@@ -8,7 +8,7 @@ import numpy as np
 
 from tensorglm._fitting import Solution
 from tensorglm._inference.sandwich import Sandwich
-from tensorglm._likelihoods import Family
+from tensorglm._likelihoods import Family, Likelihood, MixedLikelihood
 from tensorglm._multilinear import gram
 from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
@@ -74,6 +74,20 @@ class Assumptions:
             return solution.iterate.deviance / solution.df_resid
         return solution.pearson_scale if self.scale == "x2" else float(self.scale)
 
+    def require_suits(self, likelihood: Likelihood) -> None:
+        family = likelihood.family
+        if family.absorbs_intercept and self.is_quasi(family):
+            raise InputError(
+                f"The {family.name} family has no variance for scale={self.scale!r} to multiply. "
+                "For robust standard errors, use cov_type."
+            )
+        given = isinstance(self.scale, Real) and (self.is_quasi(family) or not family.fixed_scale)
+        if given and isinstance(likelihood, MixedLikelihood):
+            raise InputError(
+                f"Random effects are estimated together with the scale, so scale={self.scale!r} "
+                "cannot fix it. Leave it out, or use scale='X2'."
+            )
+
     def require_residuals(self, solution: Solution) -> None:
         if self.estimates_scale(solution.problem.likelihood.family) and solution.exact:
             raise InvalidTestError(f"There is no likelihood ratio: {EXACT}")
@@ -99,14 +113,15 @@ class Assumptions:
             meat *= count / (count - 1) * (n - 1) / solution.df_resid
         if solution.information.ridge.any():
             # The scores tell how the estimate varies. The penalty, as a prior, adds its bias.
-            meat += self.prior_scale(solution) * (np.eye(len(meat)) - gram(sandwich.basis))
+            information = solution.information
+            meat += self.prior_scale(solution) * gram(root[information.active], information.ridge)
         values, vectors = np.linalg.eigh(meat)
         return root @ np.linalg.solve(sandwich.bread, vectors * np.sqrt(np.maximum(values, 0)))
 
     def prior_scale(self, solution: Solution) -> float:
         """The scale at which a penalty counts as a prior. A sandwich allows for overdispersion."""
         scale = self.scale_of(solution)
-        free = self.robust and not solution.problem.likelihood.is_binary
+        free = self.robust and solution.problem.likelihood.free_variance
         return max(scale, solution.pearson_scale) if free else scale
 
 

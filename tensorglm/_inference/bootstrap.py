@@ -20,6 +20,11 @@ def bootstrap_values(
 ) -> Array:
     """`quantity` of each refit, one a row. Refits start from the estimate, at its penalties."""
     solution, clusters = fit.solution, fit.assumptions.clusters
+    if fit.options.bias_reduction:
+        raise InvalidTestError(
+            "A fit with bias reduction has no bootstrap: in small samples, resamples with repeated "
+            "subjects separate far more often than the data. Use the Wald intervals."
+        )
     problem = solution.problem.with_terms(
         [replace(t, relearn=None) for t in solution.problem.terms]
     )

@@ -20,7 +20,7 @@ class Derivatives:
     ) -> None:
         self.problem, self.structures = problem, estimate.structures
         self.points = estimate.points_at(anchors, params)
-        self.free = [s.free(rows) for s, rows in zip(self.structures, anchors, strict=True)]
+        self.anchors = anchors
         self.arrays = [Contractor(term.arrays.cohort) for term in problem.terms]
         self.eta = problem.covariates.matrix @ params[: len(estimate.gamma)]
         for index, term in enumerate(problem.terms):
@@ -33,7 +33,8 @@ class Derivatives:
         blocks = [self.problem.covariates.matrix]
         for index, term in enumerate(self.problem.terms):
             block = self.structures[index].jacobian(self.arrays[index], self.points[index])
-            blocks.append(block[:, self.free[index]] * term.multiplier[:, None])
+            block = self.structures[index].by_parameter(block, self.anchors[index])
+            blocks.append(block * term.multiplier[:, None])
         return np.hstack(blocks)
 
     def score(self) -> Array:
@@ -56,6 +57,7 @@ class Derivatives:
             second, blocks = np.zeros((structure.n_entries,) * 2), structure.block_slices
             for (a, b), block in structure.curvature(self.points[index], array).items():
                 second[blocks[a], blocks[b]] = block
-            free, part = self.free[index], parts[index + 1]
-            hessian[part, part] += (second + second.T)[np.ix_(free, free)]
+            anchors, part = self.anchors[index], parts[index + 1]
+            half = structure.by_parameter(second + second.T, anchors)
+            hessian[part, part] += structure.by_parameter(half.T, anchors)
         return hessian

@@ -11,6 +11,8 @@ from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.covariance import Covariance
 from tensorglm._inference.satterthwaite import DegreesOfFreedom, Satterthwaite
 from tensorglm._inference.subspace import Subspace, subspace_of, written_out
+from tensorglm._inference.variance_degrees import VarianceDegrees
+from tensorglm._likelihoods import MixedLikelihood
 from tensorglm._limits import require_memory
 from tensorglm._structures import Anchors, Point, Structure, slices
 from tensorglm._types import Array
@@ -141,7 +143,8 @@ class Estimate:
         points, start = [], len(self.gamma)
         for structure, point, rows in zip(self.structures, self.points, anchors, strict=True):
             entries = structure.anchored(point, rows, np.zeros((0, structure.n_entries)))[0].entries
-            entries[structure.free(rows)] = params[start : start + structure.size]
+            free, own = structure.free(rows), params[start : start + structure.size]
+            entries[free] = entries[structure.mirrors[free]] = own
             points.append(structure.point(entries))
             start += structure.size
         return points
@@ -160,6 +163,9 @@ def estimate_from(
     dfs: float | DegreesOfFreedom | None = assumptions.df_denom(solution)
     if assumptions.clusters is not None and assumptions.correction == "CR2" and not withheld:
         dfs = Satterthwaite(solution, assumptions.clusters)
+    likelihood = solution.problem.likelihood
+    if isinstance(likelihood, MixedLikelihood) and not (assumptions.robust or withheld):
+        dfs = VarianceDegrees(solution, assumptions.estimates_scale(likelihood.family))
     return Estimate(
         solution.iterate.covariate_params(),
         [structure for structure, _ in reported],

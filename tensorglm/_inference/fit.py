@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from tensorglm._fitting import Options, Solution, unsupported
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.nesting import Nesting, not_nested
+from tensorglm._likelihoods import MixedLikelihood
 
 
 @dataclass(frozen=True)
@@ -22,16 +23,22 @@ class Fit:
     @property
     def maximises_likelihood(self) -> bool:
         """Is it the maximum of a likelihood, or a quasi-likelihood, whose variance is trusted?"""
-        return not (self.assumptions.robust or self.solution.problem.penalised)
+        return self._obstacle is None
 
     @property
     def without_likelihood(self) -> str | None:
         """What keeps this fit from having a likelihood ratio, if anything."""
+        return self._obstacle or ("a quasi-likelihood scale" if self.quasi else None)
+
+    @property
+    def _obstacle(self) -> str | None:
         if self.solution.problem.penalised:
             return "a penalty"
-        if self.assumptions.robust:
-            return f"cov_type={self.assumptions.cov_type!r}"
-        return "a quasi-likelihood scale" if self.quasi else None
+        if isinstance(self.solution.problem.likelihood, MixedLikelihood):
+            return "random effects"
+        if self.options.bias_reduction:
+            return "bias reduction"
+        return f"cov_type={self.assumptions.cov_type!r}" if self.assumptions.robust else None
 
     def require_penalties_of(self, restricted: "Fit", nesting: Nesting) -> None:
         smaller = restricted.solution.problem.terms

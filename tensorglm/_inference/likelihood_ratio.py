@@ -102,7 +102,7 @@ def written_out(problem: Problem) -> tuple[Problem, Array]:
 
 def overdispersion(solution: Solution) -> list[str]:
     likelihood, ratio = solution.problem.likelihood, solution.pearson_scale
-    if not likelihood.family.fixed_scale or likelihood.is_binary or not ratio > 1.2:
+    if not likelihood.family.fixed_scale or not likelihood.free_variance or not ratio > 1.2:
         return []
     if stats.chi2.sf(ratio * solution.df_resid, solution.df_resid) > 0.005:
         return []

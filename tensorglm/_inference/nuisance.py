@@ -160,7 +160,7 @@ class Nuisance(Weight):
             squares = max(products[-1, -1] - across @ np.linalg.solve(within, across), 1e-300)
             scale = squares / self.df_resid
             if likelihood.family.fixed_scale:
-                scale = max(scale, 1.0) if self._setting.free_variance else 1.0
+                scale = max(scale, 1.0) if self._setting.likelihood.free_variance else 1.0
             fit = self.df_resid * np.log(scale) + squares / scale
             criteria[position] = fit - counts @ np.log(shrinkage) + np.linalg.slogdet(within)[1]
             scales[position] = scale
@@ -219,7 +219,7 @@ class Nuisance(Weight):
     def _patterns(self) -> Array:
         """(rows, m): the rows' variances are a positive combination of these."""
         ones = np.ones((len(self.counts), 1))
-        if not self._setting.free_variance:
+        if not self._setting.likelihood.free_variance:
             return ones
         kernels = zip(self._kernels, self.shares, strict=True)
         sizes = sum(share * k.diagonal for k, share in kernels) * self.variances / self.counts
@@ -261,12 +261,6 @@ class _Setting:
     kernels: Sequence[Kernel]
     groups: Sequence[Array]
     worst_deviance: float
-
-    @property
-    def free_variance(self) -> bool:
-        """Can the variance differ from the family's? That of a class or a rank cannot."""
-        kind = self.likelihood.family.response_kind
-        return not self.likelihood.is_binary and kind in ("numeric", "binomial")
 
 
 def fit_nuisance(

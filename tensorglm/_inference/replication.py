@@ -66,7 +66,9 @@ class Replication:
 
     @cached_property
     def _residuals(self) -> Residuals:
-        return Residuals.of_fit(self.null.solution, self.assumptions.clusters)
+        null = self.null.solution.problem.with_likelihood(self.likelihood.by_subject())
+        solution = replace(self.null.solution, iterate=self.null.solution.iterate.under(null))
+        return Residuals.of_fit(solution, self.assumptions.clusters)
 
     def _checked(self, test: Outcome, statistic: Callable[[Array], Array]) -> Outcome:
         """Under a robust covariance, the resampled test. Otherwise `test`, checked against it."""

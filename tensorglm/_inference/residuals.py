@@ -79,7 +79,11 @@ class Residuals:
         return self._scores(sums, squares, np.transpose(missed))
 
     def doubts(self) -> list[str]:
-        second, third = (np.average(self.values**k, weights=self.counts) for k in (2, 3))
+        values = self.values
+        if self.likelihood.family.absorbs_intercept:
+            # An early event is far out on its own scale, and yet adds no more than 1 to a score.
+            values = self.weight.root_transposed(values * np.sqrt(self.counts)) / self.counts
+        second, third = (np.average(values**k, weights=self.counts) for k in (2, 3))
         if self.draws or abs(third) <= _SKEWED * second**1.5:
             return []
         return [

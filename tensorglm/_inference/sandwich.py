@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tensorglm._fitting import Solution
+from tensorglm._likelihoods import MixedLikelihood
 from tensorglm._multilinear import gram
 from tensorglm._types import Array
 
@@ -23,7 +24,11 @@ class Sandwich:
 
     def __init__(self, solution: Solution) -> None:
         self._iterate, self.root = solution.iterate, solution.information.root
-        _, score, self.weight = solution.iterate.working
+        likelihood, working = solution.problem.likelihood, solution.iterate.working
+        subjects = likelihood.by_subject()
+        _, score, self.weight = (
+            working if subjects is likelihood else subjects.working(solution.iterate.eta)
+        )
         self.basis = self.weight.root(solution.iterate.design @ self.root)
         self.residuals = self.weight.whitened(score)
         self.counts = solution.problem.likelihood.freq_weights
@@ -38,9 +43,14 @@ class Sandwich:
         residuals = self.residuals[:, None]
         if power:
             residuals = leverage_corrected(residuals, self.basis, clusters, self.counts, power)
+        rows, likelihood = self.basis * residuals, self._iterate.problem.likelihood
+        if likelihood.family.absorbs_intercept and not isinstance(likelihood, MixedLikelihood):
+            # A subject also moves the thresholds or the baseline, which the basis leaves out.
+            exact = likelihood.score_rows(self._iterate.eta, self._iterate.design @ self.root)
+            rows += exact - self.basis * self.residuals[:, None]
         if clusters is None:
-            return gram(self.basis * residuals, 1 / self.counts)
-        return gram(cluster_sums(self.basis * residuals, clusters))
+            return gram(rows, 1 / self.counts)
+        return gram(cluster_sums(rows, clusters))
 
 
 def cluster_sums(rows: Array, clusters: Array) -> Array:

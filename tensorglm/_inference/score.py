@@ -10,6 +10,7 @@ from tensorglm._arrays.passes.scales import voxel_scales
 from tensorglm._arrays.passes.sums import centred_sums
 from tensorglm._fitting import Options, Problem, Solution, Term, best_fit
 from tensorglm._inference.assumptions import Assumptions, few_clusters
+from tensorglm._inference.groups import for_arrays
 from tensorglm._inference.nesting import same_arrays
 from tensorglm._inference.nuisance import fit_nuisance
 from tensorglm._inference.outcome import SKETCHED, Outcome
@@ -58,7 +59,9 @@ def array_test(
     seed: int,
 ) -> Outcome:
     """Do the `tested` terms add to the `null` model, whose own terms may have any rank?"""
-    residuals = null_residuals(null, tested, near, clusters, options)
+    grouped = for_arrays(null, tested, clusters)
+    null = grouped.problem
+    residuals = null_residuals(null, tested, near, grouped.clusters, options)
     beyond = null.with_terms([_beyond(term, null.terms) for term in tested])
     energies = [_Energies(beyond, index) for index in range(len(tested))]
     voxels = max(prod(term.structure.shape) for term in tested)
@@ -67,6 +70,7 @@ def array_test(
     both = not all(each.scales.even for each in energies)
 
     def statistics(scores: Array) -> Array:
+        scores = grouped.centred(scores.T).T
         return np.sum([each(scores, both, len(tested) > 1) for each in energies], axis=0)
 
     test = resampled_test(residuals, statistics, both, batch, n_resamples, seed)

@@ -15,8 +15,9 @@ from tensorglm._arrays.passes.spans import Span
 from tensorglm._fitting import Solution
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.covariance import Covariance
-from tensorglm._multilinear import expand, project
+from tensorglm._multilinear import expand, project, unit_columns
 from tensorglm._runtime import progress_bar
+from tensorglm._structures import Structure, SymmetricFull
 from tensorglm._types import Array, Shape
 from tensorglm.errors import NoDataError
 
@@ -33,8 +34,11 @@ class Subspace:
 
     #: How many of the last coordinates are independent draws, of variance 1.
     n_draws = 0
+    #: If B is symmetric, and the noise therefore too.
+    _symmetric: SymmetricFull | None = None
 
-    def __init__(self, span: Span, prior: float) -> None:
+    def __init__(self, span: Span, prior: float, structure: Structure) -> None:
+        self._symmetric = structure if isinstance(structure, SymmetricFull) else None
         self._span, self.prior, self.matrices = span, prior, span.arrays.matrices or ()
         self.shape: Shape = span.arrays.shape
         self.size = span.size + self.n_draws
@@ -45,7 +49,7 @@ class Subspace:
 
     def split(self, gradients: Array) -> tuple[Array, Array]:
         """Of (m, voxels) gradients: their coordinates, and a root of the prior's part of them."""
-        gradients = project(gradients.reshape(-1, *self.shape), self.matrices)
+        gradients = self._allowed(project(gradients.reshape(-1, *self.shape), self.matrices))
         coordinates = self._reduce(gradients)
         if not self.prior:
             return coordinates, coordinates[:, :0]
@@ -62,19 +66,35 @@ class Subspace:
 
     def prior_variances(self, bases: Sequence[Array | None]) -> Array:
         """Of B's entries after one more matrix on each mode, had there been no data."""
-        modes = []
+        matrices = []
         for mode, basis in enumerate(bases):
             own = self.matrices[mode] if self.matrices else None
-            matrix = own if basis is None else basis if own is None else basis @ own
-            modes.append(np.ones(self.shape[mode]) if matrix is None else (matrix**2).sum(axis=1))
-        return self.prior * reduce(np.multiply.outer, modes)
+            matrices.append(own if basis is None else basis if own is None else basis @ own)
+        pairs = list(zip(matrices, self.shape, strict=True))
+        modes = [np.ones(length) if m is None else (m**2).sum(axis=1) for m, length in pairs]
+        variances = self.prior * reduce(np.multiply.outer, modes)
+        if self._symmetric is None:
+            return variances
+        # An entry is half of itself and half of its mirror, with which it may correlate.
+        matrix, length = pairs[self._symmetric.tied[0]]
+        rows = np.eye(length) if matrix is None else unit_columns(matrix.T)[0].T
+        shared = (rows @ rows.T) ** 2 * (1 if self._symmetric.diagonal else -1)
+        others = [mode for mode in range(len(modes)) if mode not in self._symmetric.tied]
+        return variances * np.expand_dims((1 + shared) / 2, others)
 
     def drawn(self, rows: Array, rng: np.random.Generator) -> Array:
         """`arrays`, with a draw of the noise outside the span added to each."""
         if not self.prior:
             return self.arrays(rows)
-        noise = np.sqrt(self.prior) * rng.standard_normal((len(rows), *self.shape))
+        noise = np.sqrt(self.prior) * self._allowed(rng.standard_normal((len(rows), *self.shape)))
         return expand(noise + self._expand(rows - self._reduce(noise)), self.matrices)
+
+    def _allowed(self, batch: Array) -> Array:
+        """The part of each of a batch of arrays that B could have."""
+        if (structure := self._symmetric) is None:
+            return batch
+        flat = batch.reshape(len(batch), -1)
+        return ((flat + flat[:, structure.mirrors]) * (structure.used / 2)).reshape(batch.shape)
 
     def _expand(self, rows: Array) -> Array:
         return self._span.expand(rows) if len(rows) else np.zeros((0, *self.shape))
@@ -89,7 +109,7 @@ class _DrawnSubspace(Subspace):
     n_draws = DRAWS
 
     def __init__(self, solution: Solution, index: int, span: Span, scale: float) -> None:
-        super().__init__(span, 0.0)
+        super().__init__(span, 0.0, solution.problem.terms[index].structure)
         self._solution, self._index, self._scale = solution, index, scale
 
     def _expand(self, rows: Array) -> Array:
@@ -130,6 +150,7 @@ class _DrawnSubspace(Subspace):
         noise = weight.root_transposed(rng.standard_normal((len(weight.root(iterate.eta)), count)))
         inside = np.sqrt(ridges)[:, None] * rng.standard_normal((len(ridges), count))
         own = np.sqrt(ridges[part][0]) * rng.standard_normal((count, prod(self.shape)))
+        own = self._allowed(own)
         direction = residual = unexplained(noise, inside, own)[0]
         total, first = np.zeros_like(residual), np.square(residual).sum(axis=1)
         lengths = first
@@ -176,7 +197,7 @@ def subspace_of(solution: Solution, index: int, assumptions: Assumptions) -> Sub
     if span.probes is not None:
         return _DrawnSubspace(solution, index, span, scale)
     ridge = solution.problem.likelihood.n * term.penalty._strength
-    return Subspace(span, scale / ridge)
+    return Subspace(span, scale / ridge, term.structure)
 
 
 def written_out(
@@ -198,7 +219,10 @@ def written_out(
             # Rows turned along the span share theirs with the prior, which is orthogonal to it.
             root[-size:, columns] -= sd * directions
             turned = directions.T @ root[-size:]
-            turned[np.arange(voxels), np.arange(columns.start, columns.stop)] += sd
+            if subspace._symmetric is None:
+                turned[np.arange(voxels), np.arange(columns.start, columns.stop)] += sd
+            else:
+                turned[:, columns] += sd * subspace._allowed(np.eye(voxels))
             root = np.vstack([turned, root[:-size]])
         for rows in (root, null) if subspace.matrices else ():
             arrays = expand(rows[:, columns].reshape(len(rows), *subspace.shape), subspace.matrices)

@@ -229,6 +229,17 @@ class Likelihood(ABC):
         """With what it needs to predict, such as thresholds."""
         return self.family
 
+    def own_errors(self, eta: Array) -> tuple[Array, Array] | None:
+        """Of any m thresholds: their variances were `eta` known, and their slopes in it, (n, m)."""
+        return None
+
+    def by_subject(self) -> "Likelihood":
+        """With the same score, and a weight whose whitened rows still stand for the subjects.
+
+        Whatever flips or sums those rows needs this. The weight may err on the high side.
+        """
+        return self
+
     def score_rows(self, eta: Array, design: Array) -> Array:
         """Each row's part in the score of these columns: a sandwich sums their squares."""
         return design * self.working(eta).score[:, None]

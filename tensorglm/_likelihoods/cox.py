@@ -10,7 +10,7 @@ from scipy import special
 
 from tensorglm._likelihoods.base import Family, Likelihood, Working
 from tensorglm._likelihoods.risk_sets import Order, RiskSets
-from tensorglm._likelihoods.weight import Weight
+from tensorglm._likelihoods.weight import CentredWeight, Weight
 from tensorglm._types import Array
 
 
@@ -41,7 +41,7 @@ class Cox(Family):
     mean_slope = mean
 
     def survival(self, eta: Array, strata: Array, times: Array) -> Array:
-        """(n, times). NaN past a stratum's follow-up, unless nobody was left at its end."""
+        """(n, times). NaN past the end of a stratum's follow-up."""
         result = np.full((len(eta), len(times)), np.nan)
         for stratum, (steps, logs) in enumerate(self.baselines):
             hazards = np.append(-np.inf, logs)[np.searchsorted(steps, times, "right")]
@@ -58,6 +58,7 @@ class CoxLikelihood(Likelihood):
     strata: Array
     #: The predictor of a typical training row, which held-out rows are ranked against.
     centre: float = 0.0
+    subjectwise: bool = False
 
     free_variance = False
     measures = ("concordance",)
@@ -66,7 +67,8 @@ class CoxLikelihood(Likelihood):
         sets = self._risk_sets(eta)
         expected = _gathered(sets, lambda each: each.expected)
         deviance = sum(float(each.deviances().sum()) for each in sets)
-        score, weight = self.freq_weights * self.events - expected, _RiskWeight(sets, expected)
+        score = self.freq_weights * self.events - expected
+        weight = self._event_chances(eta) if self.subjectwise else _RiskWeight(sets, expected)
         return Working(max(deviance, 0.0) if np.isfinite(deviance) else np.inf, score, weight)
 
     def loglike(self, eta: Array, scale: float) -> float:
@@ -121,6 +123,9 @@ class CoxLikelihood(Likelihood):
             return np.sign(martingale) * np.sqrt(np.maximum(squares, 0.0))
         return martingale if kind == "response" else super().residuals(kind, eta)
 
+    def by_subject(self) -> Self:
+        return replace(self, subjectwise=True)
+
     def score_rows(self, eta: Array, design: Array) -> Array:
         return _gathered(
             self._risk_sets(eta), lambda each: each.score_rows(design[each.order.rows])
@@ -144,6 +149,21 @@ class CoxLikelihood(Likelihood):
 
     def joined(self, other: Any, scales: Sequence[float]) -> Self:
         return super().joined(replace(other, strata=other.strata + self.strata.max() + 2), scales)
+
+    def _event_chances(self, eta: Array) -> Weight:
+        """A martingale residual's variance is its row's chance of an event.
+
+        That is logistic in the predictor if events and censoring both come at steady rates.
+        """
+        strata, counts = np.unique(self.strata, return_inverse=True)[1], self.freq_weights
+        sizes, events = np.bincount(strata, counts), np.bincount(strata, counts * self.events)
+        target, eta = special.logit(np.clip(events / sizes, 1e-9, 1 - 1e-9)), eta + self.offset
+        shifts = target - np.bincount(strata, counts * eta) / sizes
+        for _ in range(6):
+            chances = counts * special.expit(eta + shifts[strata])
+            reached = np.clip(np.bincount(strata, chances) / sizes, 1e-12, 1 - 1e-12)
+            shifts += target - special.logit(reached)
+        return CentredWeight(chances, strata)
 
     @cached_property
     def _orders(self) -> list[Order]:

@@ -1,8 +1,8 @@
-"""The Cholesky factor of I + G, for a G that is diagonal, sparse or dense."""
+"""A factor of I + G, for a G that is diagonal, sparse, dense or nearly sparse."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -31,12 +31,53 @@ class Factor(ABC):
         return self.upper(self.lower(right))
 
 
-def factorised(gram: Any) -> Factor:
-    if not sparse.issparse(gram):
-        return _Dense(gram)
-    if gram.count_nonzero() == np.count_nonzero(diagonal := gram.diagonal()):
-        return _Diagonal(diagonal)
-    return _Dense(gram.toarray()) if gram.shape[0] <= _DENSE_SIZE else _Sparse(gram)
+class Gram(NamedTuple):
+    """G: a dense or sparse `matrix`, less the product of a few columns with their transpose."""
+
+    matrix: Any
+    less: Array | None = None
+
+    def scaled(self, sizes: Array) -> "Gram":
+        scaling = sparse.diags_array(sizes)
+        less = None if self.less is None else scaling @ self.less
+        return Gram(scaling @ self.matrix @ scaling, less)
+
+    def factorised(self) -> Factor:
+        matrix, less = self
+        if less is not None:
+            return _Downdated(Gram(matrix).factorised(), less)
+        if not sparse.issparse(matrix):
+            return _Dense(matrix)
+        if matrix.count_nonzero() == np.count_nonzero(diagonal := matrix.diagonal()):
+            return _Diagonal(diagonal)
+        return _Dense(matrix.toarray()) if matrix.shape[0] <= _DENSE_SIZE else _Sparse(matrix)
+
+
+class _Downdated(Factor):
+    """Of LL' - UU'. It is L, shortened along the few directions of L^-1 U."""
+
+    def __init__(self, whole: Factor, less: Array) -> None:
+        self._directions, sizes, right = np.linalg.svd(whole.lower(less), full_matrices=False)
+        self._whole, self._kept = whole, np.sqrt(np.maximum(1 - sizes**2, 1e-15))
+        self.log_determinant = whole.log_determinant + 2 * float(np.log(self._kept).sum())
+        #: The factor is L plus this times the directions' transpose.
+        self._change = -(less @ right.T) * (sizes / (1 + self._kept))
+
+    def lower(self, right: Array, shifted: bool = False) -> Array:
+        solved = self._whole.lower(right, shifted)
+        return solved + self._correction(shifted) @ (self._directions.T @ solved)
+
+    def upper(self, right: Array, shifted: bool = False) -> Array:
+        corrected = right + self._directions @ (self._correction(shifted).T @ right)
+        return self._whole.upper(corrected, shifted)
+
+    def _correction(self, shifted: bool) -> Array:
+        return self._woodbury if shifted else self._directions * (1 / self._kept - 1)
+
+    @cached_property
+    def _woodbury(self) -> Array:
+        solved = self._whole.lower(self._change, shifted=True)
+        return -solved @ np.linalg.inv(np.eye(len(self._kept)) + self._directions.T @ solved)
 
 
 class _Diagonal(Factor):

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from tensorglm._likelihoods.base import Family, Likelihood, Working
-from tensorglm._likelihoods.factors import Factor, factorised
+from tensorglm._likelihoods.factors import Factor, Gram
 from tensorglm._likelihoods.weight import Weight
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
@@ -36,6 +36,16 @@ class RandomBlock:
         return sparse.csr_array(
             (self.values[rows], (rows, self.codes[rows])), (len(self.codes), self.size)
         )
+
+    @property
+    def is_intercept(self) -> bool:
+        return bool(np.all(self.values == 1))
+
+    def fitted(self, columns: Array) -> Array:
+        """The least-squares fit of (n, m) columns on the design: for an intercept, group means."""
+        design = self.design()
+        squares = np.maximum((design * design).sum(axis=0), 1e-300)
+        return design @ (design.T @ columns / squares[:, None])
 
     def take(self, rows: Array) -> "RandomBlock":
         return replace(self, codes=self.codes[rows], values=self.values[rows])
@@ -124,6 +134,22 @@ class MixedLikelihood(Likelihood):
     def fitted_family(self, eta: Array) -> Family:
         return self.plain.fitted_family(self.conditional(eta))
 
+    def own_errors(self, eta: Array) -> tuple[Array, Array] | None:
+        if (own := self.plain.own_errors(self.conditional(eta))) is None:
+            return None
+        weights, variances = self.shrinkage(eta, self.design.T @ own[1])
+        return own[0] + variances, own[1] - weights
+
+    def shrinkage(self, eta: Array, combinations: Array) -> tuple[Array, Array]:
+        """For (q, m) sums of the effects: how they fall as `eta` rises, and their own variances."""
+        _, working, factor = self._mode(eta)
+        half = factor.lower(self.sds[:, None] * combinations)
+        return working.weight.times(self._scaled @ factor.upper(half)), np.square(half).sum(axis=0)
+
+    def by_subject(self) -> Likelihood:
+        plain = self.plain.by_subject()
+        return self if plain is self.plain else replace(self, plain=plain)
+
     def counted(self, freq_weights: Array) -> Self:
         raise _no_resampling()
 
@@ -154,7 +180,7 @@ class MixedLikelihood(Likelihood):
 
     @cached_property
     def _constant_factor(self) -> Factor:
-        return factorised(self.plain.working(-self.offset).weight.sparse_gram(self._scaled))
+        return self.plain.working(-self.offset).weight.sparse_gram(self._scaled).factorised()
 
     def _mode(self, eta: Array) -> tuple[Array, Working, Factor]:
         """The effects over their SDs, by Newton's method, with the plain likelihood there."""
@@ -163,20 +189,17 @@ class MixedLikelihood(Likelihood):
             effects = self._constant_factor.solve(design.T @ working.score)
             return effects, self.plain.working(eta + design @ effects), self._constant_factor
         if not np.isfinite(objective := working.deviance):
-            return effects, working, factorised(sparse.csr_array((len(effects),) * 2))
+            return effects, working, Gram(sparse.csr_array((len(effects),) * 2)).factorised()
         for _ in range(100):
-            factor, gradient = (
-                factorised(working.weight.sparse_gram(design)),
-                design.T @ working.score - effects,
-            )
+            factor = working.weight.sparse_gram(design).factorised()
+            gradient = design.T @ working.score - effects
             step = factor.solve(gradient)
             if gradient @ step <= 1e-20 * objective:
                 break
             for _ in range(40):
                 trial = self.plain.working(eta + design @ (effects + step))
-                if (reached := trial.deviance + np.sum((effects + step) ** 2)) <= objective * (
-                    1 + 1e-13
-                ):
+                reached = trial.deviance + np.sum((effects + step) ** 2)
+                if reached <= objective * (1 + 1e-13):
                     break
                 step /= 2
             else:

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import special
 
 from tensorglm._likelihoods.base import Family, Likelihood, Working
-from tensorglm._likelihoods.weight import DiagonalWeight, Weight
+from tensorglm._likelihoods.factors import Gram
+from tensorglm._likelihoods.weight import CentredWeight, DiagonalWeight, Weight
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError, LimitError
 
@@ -39,7 +40,8 @@ class Ordinal(Family):
                 f"The ordinal response has {len(levels):,} levels, and the limit is {MAX_LEVELS}. "
                 "Merge levels, or use a family for numbers."
             )
-        return OrdinalLikelihood(Ordinal(levels), *columns)
+        y, offset, counts, weights, trials = columns
+        return OrdinalLikelihood(Ordinal(levels), y, offset, counts, weights, trials)
 
     @property
     def values(self) -> Array:
@@ -71,6 +73,7 @@ class OrdinalLikelihood(Likelihood):
     """`y` holds positions among the family's levels. A family with thresholds keeps to them."""
 
     family: Ordinal
+    subjectwise: bool = False
 
     def working(self, eta: Array) -> Working:
         eta = eta + self.offset
@@ -82,6 +85,10 @@ class OrdinalLikelihood(Likelihood):
             return Working(np.inf, score, DiagonalWeight(diagonal))
         # What is left of the thresholds' own score would be multiplied by the arrays' mean.
         score -= diagonal * (score.sum() / diagonal.sum())
+        if self.subjectwise:
+            chances = replace(self.family, thresholds=thresholds).probabilities(eta)
+            expected = self.freq_weights * (1 - np.sum(chances**3, axis=1)) / 3
+            return Working(deviance, score, CentredWeight(expected, np.zeros(len(self), int)))
         root = _inverse_root(self._threshold_information(thresholds, found))
         return Working(deviance, score, _Bordered(diagonal, self._border(found) @ root))
 
@@ -111,18 +118,19 @@ class OrdinalLikelihood(Likelihood):
         if self.family.thresholds is not None:
             return self.family
         edges = np.concatenate([[-np.inf], self._thresholds(eta + self.offset), [np.inf]])
-        below = np.searchsorted(self._present, np.arange(len(self.family.levels) - 1), "right")
-        return replace(self.family, thresholds=edges[below])
+        return replace(self.family, thresholds=edges[self._below])
 
-    def with_errors(self, eta: Array, changes: Array) -> Ordinal:
-        """The `fitted_family`, given an (n, m) root of the predictor's covariance."""
-        eta_in_full = eta + self.offset
-        thresholds = self._thresholds(eta_in_full)
-        found = self._at(thresholds, eta_in_full)
+    def own_errors(self, eta: Array) -> tuple[Array, Array]:
+        eta = eta + self.offset
+        thresholds = self._thresholds(eta)
+        found = self._at(thresholds, eta)
         root = _inverse_root(self._threshold_information(thresholds, found))
-        carried = root @ (root.T @ (self._border(found).T @ changes))
-        errors = np.sqrt(np.square(root).sum(axis=1) + np.square(carried).sum(axis=1))
-        return replace(self.fitted_family(eta), errors=errors)
+        variances = np.pad(np.square(root).sum(axis=1), 1, constant_values=np.nan)
+        slopes = np.pad(self._border(found) @ root @ root.T, ((0, 0), (1, 1)))
+        return variances[self._below], slopes[:, self._below]
+
+    def by_subject(self) -> Self:
+        return replace(self, subjectwise=True)
 
     def mean(self, eta: Array) -> Array:
         return self.fitted_family(eta).mean(eta + self.offset)
@@ -164,6 +172,11 @@ class OrdinalLikelihood(Likelihood):
         if self.family.thresholds is not None:
             return np.arange(len(self.family.levels))
         return np.unique(self.y).astype(int)
+
+    @cached_property
+    def _below(self) -> Array:
+        """For each of the family's thresholds, how many of the levels present lie below it."""
+        return np.searchsorted(self._present, np.arange(len(self.family.levels) - 1), "right")
 
     @cached_property
     def _codes(self) -> Array:
@@ -263,6 +276,9 @@ class _Bordered(Weight):
 
     def root_transposed(self, matrix: Array) -> Array:
         return self._plain.root(self._scaled(matrix, self._directions[1]))
+
+    def sparse_gram(self, design: Any) -> Gram:
+        return Gram(self._plain.sparse_gram(design).matrix, design.T @ self._border)
 
     def whitened(self, score: Array) -> Array:
         kept = self._directions[1]

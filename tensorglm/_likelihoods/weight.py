@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from tensorglm._likelihoods.factors import Gram
 from tensorglm._limits import require_memory
 from tensorglm._multilinear import gram
 from tensorglm._types import Array
+from tensorglm.errors import LimitError
+
+MAX_DENSE_EFFECTS = 1000
 
 
 class Weight(ABC):
@@ -40,12 +44,14 @@ class Weight(ABC):
         """J'WJ."""
         return gram(self.root(design))
 
-    def sparse_gram(self, design: Any) -> Any:
+    def sparse_gram(self, design: Any) -> Gram:
         """Z'WZ for a sparse Z. It is sparse itself only where W allows."""
         what = f"With this family, {design.shape[1]:,} random effects"
         remedy = "Use cov_type='cluster' in place of the largest grouping."
+        if design.shape[1] > MAX_DENSE_EFFECTS:
+            raise LimitError(f"{what} are too many; the limit is {MAX_DENSE_EFFECTS:,}. {remedy}")
         require_memory(40.0 * design.shape[0] * design.shape[1], what, remedy)
-        return design.T @ self.times(design.toarray())
+        return Gram(design.T @ self.times(design.toarray()))
 
     def squares(self, design: Array) -> Array:
         """The diagonal of J'WJ."""
@@ -76,8 +82,8 @@ class DiagonalWeight(Weight):
     def gram(self, design: Array) -> Array:
         return gram(design, self.values)
 
-    def sparse_gram(self, design: Any) -> Any:
-        return design.T @ (sparse.diags_array(self.values) @ design)
+    def sparse_gram(self, design: Any) -> Gram:
+        return Gram(design.T @ (sparse.diags_array(self.values) @ design))
 
     def squares(self, design: Array) -> Array:
         if design.ndim == 1:
@@ -87,3 +93,32 @@ class DiagonalWeight(Weight):
     @cached_property
     def _roots(self) -> Array:
         return np.sqrt(self.values)
+
+
+class CentredWeight(Weight):
+    """Of independent rows, once an intercept has been fitted in each of the `strata`."""
+
+    def __init__(self, values: Array, strata: Array) -> None:
+        self._plain = DiagonalWeight(values := np.maximum(values, 1e-100))
+        shares = np.sqrt(values / np.bincount(strata, values)[strata])
+        self._constants = sparse.csr_array((shares, (np.arange(len(values)), strata)))
+
+    @property
+    def diagonal(self) -> Array:
+        return self._plain.values
+
+    def root(self, matrix: Array) -> Array:
+        return self._centred(self._plain.root(matrix))
+
+    def root_transposed(self, matrix: Array) -> Array:
+        return self._plain.root(self._centred(matrix))
+
+    def whitened(self, score: Array) -> Array:
+        return self._plain.whitened(score)
+
+    def sparse_gram(self, design: Any) -> Gram:
+        totals = design.T @ sparse.diags_array(np.sqrt(self.diagonal)) @ self._constants
+        return Gram(self._plain.sparse_gram(design).matrix, totals.toarray())
+
+    def _centred(self, matrix: Array) -> Array:
+        return matrix - self._constants @ (self._constants.T @ matrix)

@@ -17,15 +17,20 @@ _MOST_CANDIDATES = 20
 
 def residuals(analysis: Analysis) -> Any:
     iterate, record = analysis.sample("A plot of residuals").fit.solution.iterate, analysis.record
-    likelihood, eta = iterate.problem.likelihood, iterate.eta
+    likelihood, eta = iterate.problem.likelihood, iterate.predictor
     scaled = likelihood.residuals("deviance", eta) / np.sqrt(record.statistics.scale or 1.0)
-    fitted, observed = likelihood.mean(eta), likelihood.y
+    fitted, observed, name = likelihood.mean(eta), likelihood.y, record.description.response
+    if record.family.absorbs_intercept:
+        # Levels are compared with their expectation, and events with their expected number.
+        events, residuals = analysis.sample().design.events, likelihood.residuals("response", eta)
+        observed = fitted + residuals if events is None else 1.0 * events
+        fitted, name = observed - residuals, name if events is None else "event"
     figure = new_figure(10.5, 3.4)
     left, middle, right = figure.subplots(1, 3)
     dots = {"s": 9, "color": BLUE, "alpha": 0.5, "linewidths": 0, "rasterized": len(fitted) > 5000}
     left.scatter(fitted, observed, **dots)
     left.plot(*[[fitted.min(), fitted.max()]] * 2, color=GREY, linewidth=0.8)
-    label(left, "fitted mean", record.description.response, "Observed against fitted")
+    label(left, "fitted mean", name, "Observed against fitted")
 
     middle.scatter(fitted, scaled, **dots)
     middle.axhline(0, color=GREY, linewidth=0.8)

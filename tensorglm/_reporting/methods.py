@@ -7,6 +7,7 @@ from tensorglm._analysis.record import Record, TermRecord
 from tensorglm._arrays.bases.transforms import TRANSFORMS
 from tensorglm._inference.outcome import SKETCHED, Outcome
 from tensorglm._inference.satterthwaite import DegreesOfFreedom
+from tensorglm._reporting.models import kind_of_model, random_effects_in_words
 from tensorglm._reporting.rendering import size_of
 from tensorglm._structures import Structure
 from tensorglm._version import __version__
@@ -15,6 +16,7 @@ _CRITERIA = {
     "aic": "Akaike's information criterion",
     "bic": "the Bayesian information criterion",
     "cv": "cross-validation",
+    "loo": "leave-one-out cross-validation",
     "reml": "restricted maximum likelihood",
     "gcv": "generalised cross-validation (approximate leave-one-out)",
 }
@@ -44,19 +46,18 @@ def methods(analysis: Analysis) -> str:
 
 
 def _model(record: Record) -> Iterator[str]:
-    description, family = record.description, record.family
-    quasi = "quasi-" if family.fixed_scale and description.scale_type not in (None, 1) else ""
+    description = record.description
     event = "" if description.event is None else f" (event: {description.event})"
     yield (
         f"We modelled {description.response}{event} in {record.statistics.nobs:,} observations "
-        f"by a generalised linear model with the {quasi}{family.name} family and the "
-        f"{family.link_name} link"
+        f"by {kind_of_model(record)}"
         + (", with tensor predictors (Li, Zhou and Li, arXiv:1304.5637)." if record.terms else ".")
     )
     if description.formula is not None:
         yield f"The formula was {description.formula}."
     else:
         yield f"The covariates were: {', '.join(description.exog_names) or 'none'}."
+    yield from random_effects_in_words(record)
     if description.extras:
         yield f"The model included {' and '.join(_EXTRAS[e] for e in description.extras)}."
     if description.dropped:
@@ -107,6 +108,7 @@ def _fitting(record: Record) -> Iterator[str]:
     description, fit = record.description, record.statistics
     penalised = any(term.penalty for term in record.terms)
     aim = "minimised deviance / 2n plus the penalty" if penalised else "maximised the likelihood"
+    aim += ", with Firth's bias reduction," * description.bias_reduction
     method = "Fisher scoring" if description.method == "scoring" else "block relaxation"
     starts = f", taking the best of {description.n_starts} starts" * (description.n_starts > 1)
     outcome = "converged" if fit.converged else "did not converge"
@@ -137,7 +139,9 @@ def _errors(record: Record) -> Iterator[str]:
         if any(term.penalty.alpha for term in record.terms):
             source = "the penalised expected information (a Bayesian covariance)"
     reference = "the normal distribution"
-    if isinstance(estimate.dfs, DegreesOfFreedom):
+    if record.random and description.cov_type == "nonrobust":
+        reference = "Student's t with Satterthwaite's degrees of freedom"
+    elif isinstance(estimate.dfs, DegreesOfFreedom):
         reference = (
             "Student's t with Satterthwaite's degrees of freedom, under an exchangeable working "
             "covariance (Imbens and Kolesár)"

@@ -9,6 +9,7 @@ from tensorglm._analysis.hypotheses import wald_disputes
 from tensorglm._analysis.record import Record
 from tensorglm._analysis.terms import TermAnalysis, voxel_doubt
 from tensorglm._inference.outcome import SKETCHED, Outcome, interval
+from tensorglm._reporting.models import notes_on_model, thresholds
 from tensorglm._reporting.rendering import Grid, TensorSummary, html_table, size_of
 from tensorglm.errors import InferenceWarning, LimitError, _warn
 
@@ -21,7 +22,7 @@ def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool | None) 
         outcomes = {name: analysis.known_test(name) for name in outcomes}
     partials, advice, disputes = _partial_tests(analysis, tests)
     coefficients = _coefficients(analysis, alpha, full, partials)
-    grids = [_fit_block(record), coefficients, _terms(record, outcomes)]
+    grids = [_fit_block(record), coefficients, *_own_parameters(record), _terms(record, outcomes)]
     description = record.description
     notes = [] if description.formula is None else [f"Formula: {description.formula}"]
     if description.dropped:
@@ -29,7 +30,7 @@ def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool | None) 
         notes.append(f"{sum(description.dropped.values())} rows were dropped: {causes}.")
     if tests is None and any(test is None for test in outcomes.values()):
         notes.append("The tensor terms are not yet tested. Call summary() to test them.")
-    notes += advice
+    notes += [*notes_on_model(record), *advice]
     warnings = [*description.warnings, *disputes]
     for term, structure in zip(record.terms, record.estimate.structures, strict=True):
         geometry, test = term.geometry, outcomes[term.name]
@@ -106,7 +107,7 @@ def _fit_block(record: Record) -> Grid:
         *([("Event:", description.event)] if description.event is not None else []),
         ("Model Family:", quasi + record.family.name),
         ("Link Function:", record.family.link_name),
-        ("Method:", description.method),
+        ("Method:", description.method + ", Firth" * description.bias_reduction),
         ("No. Iterations:", str(description.history["iteration"])),
         ("Converged:", "separation" if fit.separated else "yes" if fit.converged else "no"),
         ("Covariance Type:", description.cov_type + clusters),
@@ -168,6 +169,18 @@ def _coefficients(
         row.append(_pvalue_of(partials.get(row[0])))
     header += ["partial p"] * bool(partials)
     return Grid(None, header, rows, "l" + "r" * (len(header) - 1))
+
+
+def _own_parameters(record: Record) -> list[Grid]:
+    rows = [
+        [each.name, str(each.n_levels), _number(each.variance), _number(np.sqrt(each.variance))]
+        for each in record.random
+    ]
+    grids = [Grid(None, ["Random effect", "levels", "variance", "std dev"], rows, "lrrr")]
+    if record.family.response_kind == "ordinal":
+        rows = [[name, *map(_number, row)] for name, *row in thresholds(record).itertuples()]
+        grids.insert(0, Grid(None, ["Threshold", "coef", "std err"], rows, "lrr"))
+    return grids
 
 
 def _terms(record: Record, outcomes: dict[str, Outcome | str | None]) -> Grid:

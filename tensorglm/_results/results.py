@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from tensorglm._analysis import hypotheses
+from tensorglm._analysis import hypotheses, prediction
 from tensorglm._analysis import new_data as on_new_data
 from tensorglm._analysis.analysis import Analysis
+from tensorglm._analysis.random_effects import tables_of
 from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._inference.derivatives import Derivatives
 from tensorglm._inference.outcome import require_level
 from tensorglm._likelihoods import Likelihood
-from tensorglm._reporting import figures
+from tensorglm._reporting import figures, models
 from tensorglm._reporting.methods import methods
 from tensorglm._reporting.report import write_report
 from tensorglm._reporting.summary import summarise
@@ -75,14 +76,17 @@ class TensorGLMResults:
     deviance = _statistic("deviance", "The deviance, not divided by the scale.")
     null_deviance = _statistic("null_deviance", "The deviance of an intercept and the offset.")
     pearson_chi2 = _statistic("pearson_chi2", "The sum of the squared Pearson residuals.")
-    llf = _statistic("llf", "The log-likelihood, as statsmodels defines it.")
+    llf = _statistic(
+        "llf",
+        "The log-likelihood as in statsmodels; for a linear mixed model, REML's.",
+    )
     llnull = _statistic(
         "llnull",
         "The `llf` of an intercept and the offset: at its own scale, or for a quasi-likelihood at "
         "this fit's.",
     )
-    aic = _statistic("aic", "Akaike's criterion, from `llf`.")
-    bic = _statistic("bic", "The Bayesian information criterion, from `llf`.")
+    aic = _statistic("aic", "Akaike's criterion, from the likelihood that is not restricted.")
+    bic = _statistic("bic", "The Bayesian information criterion. A Cox model counts its events.")
     bic_llf = _statistic("bic", "The same as `bic`.")
     scale = _statistic("scale", "The dispersion that the standard errors use.")
     dispersion = _statistic("dispersion", "The negative binomial's estimated alpha, or None.")
@@ -103,7 +107,7 @@ class TensorGLMResults:
 
     @property
     def family(self) -> Any:
-        """The statsmodels family."""
+        """The statsmodels family; None for ordinal and Cox models, which have none."""
         return self._record.family.source
 
     @property
@@ -144,6 +148,36 @@ class TensorGLMResults:
         for text in hypotheses.wald_disputes(self._analysis):
             _warn(text, InferenceWarning)
         return self._by_parameter(self._analysis.parameters.pvalues())
+
+    @property
+    def thresholds(self) -> pd.Series:
+        """An ordinal model's cut points: P(y <= j) = expit(threshold_j - linear predictor)."""
+        return models.thresholds(self._record)["coef"].rename(None)
+
+    @property
+    def thresholds_bse(self) -> pd.Series:
+        """Their standard errors; NaN under a robust `cov_type`."""
+        return models.thresholds(self._record)["std err"].rename(None)
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The variance of each random effect, on the scale of the linear predictor.
+
+        Examples
+        --------
+        >>> import numpy as np, tensorglm as tg
+        >>> data = tg.datasets.simulate(n=200, shape=(6, 5), ranks=1).data
+        >>> data["site"] = np.arange(200) % 10
+        >>> result = tg.glm("y ~ age + (1 | site) + tucker(img, ranks=1)", data).fit()
+        >>> list(result.variance_components.index), result.random_effects["site"].shape
+        (['site'], (10, 1))
+        """
+        return pd.Series({each.name: each.variance for each in self._record.random}, dtype=float)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, the most probable effects: one row a level, one column an effect."""
+        return tables_of(self._record)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`; NaN for what is not estimable."""
@@ -362,7 +396,7 @@ class TensorGLMResults:
         tensors: Mapping[str, Any] | None = None,
         offset: Any = None,
         exposure: Any = None,
-    ) -> pd.Series:
+    ) -> Any:
         """One prediction for each row of `data`; NaN where a row has a missing value.
 
         Parameters
@@ -370,15 +404,50 @@ class TensorGLMResults:
         data : data frame or dict, optional
             The formula's variables; for a model built from arrays, the new `exog`. By default,
             the rows of the fit.
-        which : {"mean", "linear"}
-            The mean, or the linear predictor with its offset.
+        which : {"mean", "linear", "prob"}
+            The mean, or the linear predictor with its offset and any random effects. A Cox
+            model's mean is the hazard ratio. An ordinal model's is the expected level, and "prob"
+            gives a frame with one column for each level.
         tensors : dict, optional
             Arrays by name, for those that `data` does not hold.
         offset, exposure : array, optional
             Needed where the fit's were arrays. Those named by column are read from `data`.
         """
         given = {"tensors": tensors, "offset": offset, "exposure": exposure}
-        return self._predicted(data, which, given, with_errors=False).predicted_mean
+        _require_which(which, "mean", "linear", "prob")
+        predictor = prediction.Predictor(self._analysis, data, given)
+        if which == "prob":
+            return predictor.probabilities()
+        eta = predictor.linear
+        with np.errstate(all="ignore"):
+            mean = self._record.family.mean(eta.to_numpy()) if which == "mean" else eta.to_numpy()
+        return pd.Series(mean, eta.index)
+
+    def survival(
+        self,
+        data: Any,
+        times: Any,
+        *,
+        tensors: Mapping[str, Any] | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.DataFrame:
+        """A Cox model's chance of no event yet: a row for each of `data`, a column for each time.
+
+        It is NaN past the longest follow-up, about which the data say nothing. The other
+        arguments are those of `predict`.
+
+        Examples
+        --------
+        >>> import numpy as np, tensorglm as tg
+        >>> data = tg.datasets.simulate(n=200, shape=(6, 5), ranks=1).data
+        >>> data["years"], data["died"] = np.exp(-data["y"]), np.arange(200) % 4 > 0
+        >>> result = tg.glm("Surv(years, died) ~ age + tucker(img, 1)", data, "cox").fit()
+        >>> result.survival(data, [0.5, 1, 2]).shape
+        (200, 3)
+        """
+        given = {"tensors": tensors, "offset": offset, "exposure": exposure}
+        return prediction.survival(self._analysis, data, times, given)
 
     def get_prediction(
         self,
@@ -391,7 +460,17 @@ class TensorGLMResults:
     ) -> PredictionResults:
         """As `predict`, with standard errors and intervals for the mean."""
         given = {"tensors": tensors, "offset": offset, "exposure": exposure}
-        return self._predicted(data, which, given, with_errors=True)
+        _require_which(which, "mean", "linear")
+        family = self._record.family if which == "mean" else None
+        if family and family.response_kind == "ordinal":
+            raise InputError(
+                "An ordinal model has intervals only for its linear predictor. Use "
+                "which='linear', or predict(which='prob')."
+            )
+        found = prediction.Predictor(self._analysis, data, given)
+        return PredictionResults(
+            found.linear, found.errors(), family, self._record.estimate.df_denom
+        )
 
     def replication_test(
         self,
@@ -528,14 +607,18 @@ class TensorGLMResults:
         """Draw the objective at each step of the best start; returns the matplotlib axes."""
         return figures.convergence(self._record, ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, random_effects: bool = False) -> None:
         """Write the model to exactly `path`, replacing any file there; `load` reads it.
 
         The file holds no pickle and no subject's data. The terms' default tests and the partial
         tests are run first and stored, so that a loaded result summarises, predicts, plots and
         replicates.
+
+        The estimated random effects and their groups' labels may describe people, so they are
+        kept only with ``random_effects=True``. Without them, every group predicts at zero. A Cox
+        model keeps its baseline hazard, which steps at the times of the events.
         """
-        save(self._analysis.completed(), path)
+        save(self._analysis.completed(), path, random_effects)
 
     def __repr__(self) -> str:
         formula = self._record.description.formula or self._record.description.response
@@ -557,20 +640,16 @@ class TensorGLMResults:
         sample = self._analysis.sample()
         iterate = sample.fit.solution.iterate
         return pd.Series(
-            values(iterate.problem.likelihood, iterate.eta), sample.design.index, copy=True
+            values(iterate.problem.likelihood, iterate.predictor), sample.design.index, copy=True
         )
 
     def _derivative(self, params: Any, which: Callable[[Derivatives], Array]) -> Any:
         return self._by_parameter(hypotheses.derivative(self._analysis, params, which) / self.scale)
 
-    def _predicted(
-        self, data: Any, which: str, given: Mapping[str, Any], with_errors: bool
-    ) -> PredictionResults:
-        if which not in ("mean", "linear"):
-            raise InputError(f"which={which!r} must be 'mean' or 'linear'.")
-        eta, sd = on_new_data.linear_predictor(self._analysis, data, given, with_errors)
-        family = self._record.family if which == "mean" else None
-        return PredictionResults(eta, sd, family, self._record.estimate.df_denom)
+
+def _require_which(which: Any, *allowed: str) -> None:
+    if not isinstance(which, str) or which not in allowed:
+        raise InputError(f"which={which!r} must be {' or '.join(map(repr, allowed))}.")
 
 
 def analysis_of(result: Any) -> Analysis:

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from tensorglm._likelihoods import FAMILY_NAMES, Family, resolve_family
+from tensorglm._design.recipe import Recipe
+from tensorglm._likelihoods import FAMILY_NAMES, Cox, Family, Ordinal, resolve_family
 from tensorglm._likelihoods.links import distribution
+from tensorglm._saving.fields import Fields
 from tensorglm.errors import InputError
 
 # What a saved model may name, with the attributes that are also the constructor's arguments.
@@ -21,6 +24,10 @@ _SAVED_LINKS |= {"Power": ("power",), "NegativeBinomial": ("alpha",)}
 
 
 def write(family: Family) -> dict[str, Any]:
+    if isinstance(family, Ordinal):
+        return {"thresholds": family.thresholds, "errors": family.errors}
+    if isinstance(family, Cox):
+        return {"baselines": [{"steps": steps} for steps in family.baselines]}
     return {
         "family": _describe(family.source, families, _SAVED_FAMILIES),
         "link": _describe_link(family.source.link),
@@ -28,13 +35,34 @@ def write(family: Family) -> dict[str, Any]:
     }
 
 
-def read(state: dict[str, Any]) -> Family:
+def read(saved: Fields, recipe: Recipe) -> Family:
+    if recipe.response.kind == "ordinal":
+        return _ordinal(saved, recipe.response.levels or [])
+    if recipe.response.kind == "survival":
+        return _cox(saved, len(recipe.strata.levels) if recipe.strata else 1)
+    state = saved.values
     link = _build_link(state["link"])
     family = resolve_family(
         _build(state["family"], families, _SAVED_FAMILIES, link=link, check_link=False)
     )
     family.estimates_dispersion = bool(state["estimates_dispersion"])
     return family
+
+
+def _ordinal(saved: Fields, levels: list[Any]) -> Ordinal:
+    thresholds = saved.array("thresholds", len(levels) - 1)
+    saved.require((thresholds[1:] >= thresholds[:-1]).all(), "thresholds", "do not rise")
+    saved.require(not np.isnan(thresholds).any(), "thresholds", "are not numbers")
+    errors = saved.array("errors", len(thresholds)) if saved.has("errors") else None
+    return Ordinal(levels, thresholds, errors)
+
+
+def _cox(saved: Fields, n_strata: int) -> Cox:
+    baselines = [each.array("steps", 2, None) for each in saved.children("baselines")]
+    saved.require(len(baselines) == n_strata, "baselines", f"must be the strata's {n_strata}")
+    rising = all(steps.size and (steps[:, 1:] >= steps[:, :-1]).all() for steps in baselines)
+    saved.require(rising, "baselines", "do not rise")
+    return Cox(baselines)
 
 
 def _describe_link(link: Any) -> dict[str, Any]:

@@ -16,6 +16,7 @@ DESCRIPTION: Layout = {
     "exog_names": [str],
     "extras": [str],
     "method": (str,),
+    "bias_reduction": (bool,),
     "n_starts": (int,),
     "scale_type": (str, *NUMBER, bool, NONE),
     "cov_type": (str,),
@@ -33,6 +34,11 @@ STATISTICS: Layout = {
     "separated": (bool,),
 }
 TERM: Layout = {"name": (str,), "df": NUMBER, "supported": (bool, NONE)}
+RANDOM: Layout = {
+    **dict.fromkeys(("name", "group", "column"), (str,)),
+    "n_levels": (int,),
+    "variance": NUMBER,
+}
 PATH: Layout = {"criterion": (str,), "standardised": (bool,)}
 DIVISORS: Layout = dict.fromkeys(("x", "y", "deviance"), NUMBER)
 TRIAL: Layout = {"score": NUMBER, "df": NUMBER, "deviance": NUMBER, "converged": (bool,)}

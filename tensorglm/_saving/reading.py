@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from tensorglm._analysis.record import Description, Record, Statistics, TermRecord
+from tensorglm._analysis.record import Description, RandomRecord, Record, Statistics, TermRecord
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._design.grammar import Product
 from tensorglm._design.recipe import Recipe
@@ -44,7 +44,7 @@ def record_from(manifest: dict[str, Any]) -> Record:
     terms = list(map(_term, saved_terms, geometries, structures))
     top.require(len({term.name for term in terms}) == len(terms), "terms", "repeats a name")
     try:
-        family = read_family(top.get("family", dict))
+        family = read_family(top.child("family"), recipe)
     except KeyError as error:
         raise ValueError(f"its family or link is not known ({error!s:.60})") from None
     return Record(
@@ -56,6 +56,7 @@ def record_from(manifest: dict[str, Any]) -> Record:
             top.child("estimate"), len(description.exog_names), saved_terms, structures, errors
         ),
         terms=terms,
+        random=_random(top, recipe),
         tests={saved.get("name", str): _test(saved) for saved in saved_terms if saved.has("test")},
         partial_tests=_partial_tests(top, description),
         ranks_suffice=top.get("ranks_suffice", bool, NONE),
@@ -67,6 +68,19 @@ def _n_columns(products: tuple[Product, ...], recipe: Recipe) -> int:
         math.prod(len(recipe.codings[factor].suffixes[reduced]) for factor, reduced in product)
         for product in products
     )
+
+
+def _random(top: Fields, recipe: Recipe) -> list[RandomRecord]:
+    groupings = [e.grouping for e in recipe.random for _ in range(_n_columns(e.products, recipe))]
+    listed, records = top.children("random"), []
+    top.require(len(listed) == len(groupings), "random", f"must be the formula's {len(groupings)}")
+    for saved, grouping in zip(listed, groupings, strict=True):
+        saved.require(saved.get("group", str) == grouping.name, "group", "is not the formula's")
+        saved.require(0 <= saved.get("variance", *NUMBER) < math.inf, "variance", "is not one")
+        size = len(grouping.levels)
+        effects = saved.array("effects", size, finite=True) if size else None
+        records.append(RandomRecord(effects=effects, **saved.plain(layout.RANDOM)))
+    return records
 
 
 def _description(saved: Fields, recipe: Recipe) -> Description:
@@ -126,7 +140,11 @@ def _errors(term: Fields, geometry: Geometry, structure: Structure) -> StoredErr
 def _structure(saved: Fields, shape: Shape) -> Structure:
     kind, ranks = saved.get("kind", str), tuple(saved.items("ranks", int))
     saved.require(kind in STRUCTURES, "kind", f"is {kind!r:.40}, which is not known")
-    structure = STRUCTURES[kind](shape, ranks)
+    own: dict[str, Any] = (
+        {"tied": tuple(saved.items("tied", int))} if "tied" in saved.values else {}
+    )
+    own |= {"diagonal": saved.get("diagonal", bool)} if "diagonal" in saved.values else {}
+    structure = STRUCTURES[kind](shape, ranks, **own)
     saved.require(structure.is_valid(), "ranks", f"do not suit the shape {shape}")
     return structure
 

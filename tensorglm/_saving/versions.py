@@ -23,7 +23,9 @@ def _from_format_1(manifest: dict[str, Any]) -> dict[str, Any]:
                 term["test"] |= dict.fromkeys(("effect", "sd", "pivots", "predictable"))
     if isinstance(manifest.get("estimate"), dict):
         manifest["estimate"]["dfs"] = None
-    manifest |= {"partial_tests": [], "ranks_suffice": None}
+    if isinstance(manifest.get("description"), dict):
+        manifest["description"]["bias_reduction"] = False
+    manifest |= {"random": [], "partial_tests": [], "ranks_suffice": None}
     return manifest
 
 

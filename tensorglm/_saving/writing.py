@@ -18,16 +18,17 @@ from tensorglm._version import __version__
 from tensorglm.errors import InputError
 
 
-def save(record: Record, path: str | os.PathLike[str]) -> None:
+def save(record: Record, path: str | os.PathLike[str], effects: bool = False) -> None:
     """Write `record` to exactly `path`. A failure leaves any earlier file whole."""
     with replacing(path) as temporary, running():
-        write_archive(manifest_of(record), temporary)
+        write_archive(manifest_of(record, effects), temporary)
 
 
-def manifest_of(record: Record) -> dict[str, Any]:
+def manifest_of(record: Record, effects: bool = False) -> dict[str, Any]:
     """JSON values and arrays. Whatever is keyed by users' text is a list of pairs."""
     # These refuse a model that holds code, so they come before the costly covariance.
-    its_recipe, its_family = recipe.write(record.recipe), family.write(record.family)
+    its_recipe = recipe.write(record.recipe, groups=effects)
+    its_family = family.write(record.family)
     terms = [_term(record, index) for index in range(len(record.terms))]
     estimate, covariance = record.estimate, record.estimate.covariance
     return {
@@ -48,6 +49,10 @@ def manifest_of(record: Record) -> dict[str, Any]:
             "null": None if covariance is None else covariance.null,
         },
         "terms": terms,
+        "random": [
+            _plain(each, layout.RANDOM) | {"effects": each.effects if effects else None}
+            for each in record.random
+        ],
         "partial_tests": [{"name": n, "test": _test(t)} for n, t in record.partial_tests.items()],
         "ranks_suffice": record.ranks_suffice,
     }

@@ -98,19 +98,23 @@ class SymmetricFull(_Symmetric, Full):
     kind = "symmetric full"
     _without = Full
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(self.free(()).sum())
 
     def saved(self) -> dict[str, Any]:
         return super().saved() | {"diagonal": self.diagonal}
 
+    @cached_property
+    def used(self) -> Array:
+        """The entries that can differ from zero."""
+        return self.diagonal | (np.arange(self.n_entries) != self.mirrors)
+
     def free(self, anchors: Anchors) -> Array:
-        return super().free(anchors) & (self.diagonal | (np.arange(self.n_entries) != self.mirrors))
+        return super().free(anchors) & self.used
 
     def symmetrised(self, point: Point) -> Point:
-        used = self.diagonal | (np.arange(self.n_entries) != self.mirrors)
-        return Point(super().symmetrised(point).core * used.reshape(self.shape), ())
+        return Point(super().symmetrised(point).core * self.used.reshape(self.shape), ())
 
     def chart(self, point: Point, on: str | None = None, quadratic: bool = True) -> Chart:
         return TiedChart(self, self._plain.chart(self.symmetrised(point)), self.free(()))

@@ -35,6 +35,7 @@ def check(likelihood, rng):
     assert_close(root.T @ root, hessian)
     assert_close(weight.root_transposed(identity), root.T, 1e-10)
     assert_close(root.T @ weight.whitened(score), score, 1e-8)
+    assert_close(likelihood.by_subject().working(eta).score, score, 1e-6)
     design = rng.normal(size=(len(eta), 2))
     assert_close(likelihood.score_rows(eta, design).sum(axis=0), design.T @ score, 1e-8)
 
