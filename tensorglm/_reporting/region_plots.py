@@ -1,5 +1,6 @@
 """The regions that were named, in their place, above every region's effect with its interval."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from tensorglm._reporting.planes import index_planes, peak
 from tensorglm._reporting.regions import p_cell, ranked
 from tensorglm._reporting.slices import draw_plane, footnote, volume_at, volume_of
 from tensorglm._types import Array
+from tensorglm.errors import InputError
 
-_SLICES, _MOST_ROWS, _LONGEST_NAME = 6, 32, 56
+_SLICES, _MOST_LABELS, _LONGEST_NAME = 6, 32, 56
 # In the order of `Regions.standing`.
 _LEGEND = {
     "not named": GREY,
@@ -28,14 +30,16 @@ _LEGEND = {
 _COLOURS = list(_LEGEND.values())
 
 
-def draw_regions(found: Regions, background: Any, cut_coords: Any) -> Any:
+def draw_regions(found: Regions, background: Any, cut_coords: Any, rows: int = 32) -> Any:
     from matplotlib.patches import Patch
 
+    if not (isinstance(rows, Integral) and rows > 0):
+        raise InputError(f"max_rows={rows!r} must be a positive whole number.")
     grid, standing = found.geometry.grid, found.standing
     under = read_background(background, grid)
     point = None if cut_coords is None else require_cut_coords(cut_coords, grid)
     table = ranked(found)
-    table = table.iloc[np.argsort(standing[table.index] == 0, kind="stable")][:_MOST_ROWS]
+    table = table.iloc[np.argsort(standing[table.index] == 0, kind="stable")][:rows]
     # The clearest region decides where to cut when none is named.
     shown = np.flatnonzero(standing) if standing.any() else table.index[:1].to_numpy()
     heights = [2.5 if placed(grid) or len(grid.shape) < 2 else 3.4, 1.0 + 0.2 * len(table)]
@@ -51,7 +55,8 @@ def draw_regions(found: Regions, background: Any, cut_coords: Any) -> Any:
     bottom.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False)
     what = "regions" if standing.any() else "no region stands out"
     title = f"{found.term}: {what} at adjusted p \u2264 {found.alpha:g} ({found.adjust})"
-    figure.suptitle(title, fontsize="medium", **LITERAL)
+    figure.suptitle(title, fontsize="medium", weight="bold", **LITERAL)
+    figure.get_layout_engine().set(h_pad=0.07)
     footnote(top, under)
     return figure
 
@@ -82,13 +87,17 @@ def _levels(brain: Brain, rows: Array, count: int, shown: Array) -> Array:
     turned = np.append(count, rows)[brain.volume.numbers]
     areas = np.array([np.bincount(cut.ravel(), minlength=count + 1) for cut in turned.T])[:, :-1]
     quality, chosen = areas[:, shown] / np.maximum(areas[:, shown].max(axis=0), 1), list[int]()
+    near = np.flatnonzero(quality.max(axis=1, initial=0) >= 0.25)
     wide = np.flatnonzero(areas.sum(axis=1) >= 0.35 * areas.sum(axis=1).max())
     while len(chosen) < _SLICES and quality.any():
         chosen.append(int(quality.sum(axis=1).argmax()))
         quality = quality * (quality[chosen[-1]] < 0.5)
-    while len(chosen) < _SLICES and len(free := np.setdiff1d(wide, chosen)):
-        gaps = np.abs(free[:, None] - np.array(chosen or [-1])).min(axis=1)
-        chosen.append(int(free[gaps.argmax()]))
+    for free, least in ((near, max(len(wide) / 16, 1)), (wide, 1)):
+        while len(chosen) < _SLICES and len(free):
+            gaps = np.abs(free[:, None] - np.array(chosen or [-1])).min(axis=1)
+            if gaps.max() < least:
+                break
+            chosen.append(int(free[gaps.argmax()]))
     return np.sort(chosen) * brain.volume.affine[2, 2] + brain.volume.affine[2, 3]
 
 
@@ -103,7 +112,7 @@ def _in_the_array(
         draw_plane(
             ax, plane, found.geometry.labels, below, _coloured(picture, standing), _palette()
         )
-        _outline(ax, picture, plane.extent, found, standing, every=len(standing) <= _MOST_ROWS)
+        _outline(ax, picture, plane.extent, found, standing, every=len(standing) <= _MOST_LABELS)
 
 
 def _centre(rows: Array, chosen: Array) -> tuple[int, ...]:
@@ -165,12 +174,19 @@ def _effects(ax: Any, found: Regions, table: pd.DataFrame, standing: Array) -> N
     label(ax, f"effect beside all other regions, with its unadjusted 95% interval{some}", "")
     ax.spines["left"].set_visible(False)
     ax.tick_params("y", length=0)
-    columns = {"subjects": "subjects", "adjusted": "adjusted p", "marginal_pvalue": "p alone"}
+    columns = {
+        "subjects": map(str, table["subjects"]),
+        "adjusted p": map(p_cell, table["adjusted"]),
+    }
+    if in_group := {k: p_cell(g.adjusted) for g in found.groups.itertuples() for k in g.labels}:
+        columns["its group's"] = map(lambda k: in_group.get(k, ""), table["label"])
+    columns["p alone"] = map(p_cell, table["marginal_pvalue"])
     style = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
     style |= {"ha": "right", "va": "center", "fontsize": "small", "annotation_clip": False}
-    for offset, (key, title) in zip((48, 106, 152), columns.items(), strict=True):
-        texts = [title, *map(str if key == "subjects" else p_cell, table[key])]
-        for place, text in enumerate(texts, -1):
+    offset = 0.0
+    for title, texts in columns.items():
+        offset += 12 + 5 * len(title)
+        for place, text in enumerate([title, *texts], -1):
             ax.annotate(
                 text, (1, place), (offset, 0), weight="bold" if place < 0 else None, **style
             )

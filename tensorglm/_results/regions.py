@@ -56,7 +56,7 @@ class RegionResults:
         """Each region's own interval for its `effect`: columns `low` and `high`."""
         return self._found.intervals(alpha)
 
-    def plot(self, *, background: Any = None, cut_coords: Any = None) -> Any:
+    def plot(self, *, background: Any = None, cut_coords: Any = None, max_rows: int = 32) -> Any:
         """Draw the named regions in their place, and the effects with their intervals.
 
         Parameters
@@ -65,12 +65,14 @@ class RegionResults:
             As in a term's `plot`.
         cut_coords : (x, y, z), optional
             Three slices through this point, in millimetres, in place of a row of axial slices.
+        max_rows : int
+            How many regions' effects to draw: the named ones first, then the clearest.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return draw_regions(self._found, background, cut_coords)
+        return draw_regions(self._found, background, cut_coords, max_rows)
 
     def to_array(self, which: str = "effect") -> Array:
         """Each region's value at its voxels in the mask, with the shape of one subject's array.
