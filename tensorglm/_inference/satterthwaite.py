@@ -79,10 +79,17 @@ class Satterthwaite(DegreesOfFreedom):
 def _components(
     residuals: Array, ones: Array, clusters: Array, counts: Array
 ) -> tuple[float, float]:
-    """The variances of a row's own noise and of what its cluster shares, by moments."""
+    """The variances of a row's own noise and of what its cluster shares, by moments.
+
+    Each cluster has one vote. Counted by its pairs, a large one would decide, and the fit has
+    absorbed most of what that one shares.
+    """
     products, squares = residuals * ones, ones**2
-    pairs = np.sum(np.bincount(clusters, squares) ** 2) - np.sum(squares**2 / counts)
-    together = np.sum(np.bincount(clusters, products) ** 2) - np.sum(products**2 / counts)
-    shared = max(together / pairs, 0.0) if pairs > 1e-9 * squares @ squares else 0.0
+    totals = np.bincount(clusters, squares) ** 2
+    pairs = totals - np.bincount(clusters, squares**2 / counts)
+    together = np.bincount(clusters, products) ** 2 - np.bincount(clusters, products**2 / counts)
+    several = pairs > 1e-9 * totals
+    votes = pairs[several] / totals[several]
+    shared = max(np.average(together[several] / pairs[several], weights=votes), 0.0) if votes.size else 0.0
     noise = max(residuals @ residuals - shared * squares.sum(), 0.0) / counts.sum()
     return (noise, shared) if noise + shared > 0 else (1.0, 0.0)
