@@ -60,14 +60,14 @@ def fitted_family(fit: Fit, estimate: Estimate) -> Family:
 
 
 def _loglike(solution: Solution, scale: float) -> float:
-    """A linear mixed model's is the restricted one. A penalised term stays at its estimate."""
+    """A linear mixed model's is the restricted one. Low-rank or penalised terms stay fixed."""
     iterate, problem = solution.iterate, solution.problem
     likelihood, covariates = problem.likelihood, problem.covariates
     if not (isinstance(likelihood, MixedLikelihood) and likelihood.family.least_squares):
         return likelihood.reported_loglike(iterate.eta, scale)
-    size = covariates.rank if problem.penalised else iterate.design.shape[1]
+    size = iterate.design.shape[1] if problem.ordinary else covariates.rank
     values = np.linalg.eigvalsh(iterate.working.weight.gram(iterate.design[:, :size]))
-    values = values[size - (size if problem.penalised else round(solution.information.df)) :]
+    values = values[size - (round(solution.information.df) if problem.ordinary else size) :]
     in_own_units = -2 * np.log(np.linalg.svd(covariates.to_params, compute_uv=False)).sum()
     volume = np.log(np.abs(values) / (2 * np.pi * scale)).sum() + in_own_units
     return likelihood.loglike(iterate.eta, scale) - float(volume) / 2

@@ -5,7 +5,16 @@ from typing import Any
 
 from tensorglm._version import __version__
 
-FAMILIES = ("gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial")
+FAMILIES = (
+    "gaussian",
+    "binomial",
+    "poisson",
+    "gamma",
+    "inverse_gaussian",
+    "negative_binomial",
+    "ordinal",
+    "cox",
+)
 #: The names of the links' classes in statsmodels.
 LINKS = {
     "identity": "Identity",
@@ -116,6 +125,11 @@ def _table_options(parser: argparse.ArgumentParser) -> None:
 def _fit_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("formula", help="such as 'score ~ age + tucker(img, ranks=2)'")
     parser.add_argument("-o", "--out", metavar="FOLDER", required=True, help="where to write")
+    parser.add_argument(
+        "--save-random-effects",
+        action="store_true",
+        help="keep each group's estimated effect in the saved model, and write them as CSV",
+    )
     add = parser.add_argument_group("model").add_argument
     add(
         "--family",
@@ -135,7 +149,12 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     _covariance_options(parser)
 
     add = parser.add_argument_group("fitting").add_argument
-    add("--tune", choices=["gcv", "bic", "cv"], help="how a penalty without alpha is tuned")
+    add(
+        "--tune",
+        choices=["cv", "loo", "gcv", "reml", "bic"],
+        help="how a penalty without alpha is tuned",
+    )
+    add("--bias-reduction", action="store_true", help="Firth's correction, for small samples")
     add("--starts", type=int, metavar="N", help="the number of starts (default: as needed)")
     add("--maxiter", type=int, metavar="N", help="the most steps from each start")
     add("--seed", type=int, default=0, help="for random starts and folds (default: 0)")

@@ -19,12 +19,13 @@ from tensorglm._cli.messages import tell
 from tensorglm._cli.output import as_csv, file_stems, folder, staging
 from tensorglm._cli.questions import PATTERNS, Questions
 from tensorglm._cli.reading import identifiers, prepare
-from tensorglm._likelihoods.registry import FAMILY_NAMES
+from tensorglm._likelihoods import FAMILY_NAMES, Ordinal
 from tensorglm._reporting.backgrounds import read_background
 from tensorglm._reporting.maps import require_threshold
 from tensorglm._tables.columns import listing
 
 _FILES = ("summary.txt", "coefficients.csv", "terms.csv", "report.html", "model.tgm")
+_OWN_TABLES = ("thresholds.csv", "variance_components.csv", "random_effects.csv")
 _MAPS = {"coef": "coef", "se": "bse", "z": "tvalues", "p": "pvalues"}
 
 
@@ -53,10 +54,13 @@ def fit(args: Namespace) -> None:
         text = "\n\n".join([summary, result.methods(), *questions.methods()])
         files["summary.txt"].write_text(f"{text}\n", encoding="utf-8")
         files["coefficients.csv"].write_text(as_csv(_coefficients(result)), encoding="utf-8")
-        result.save(files["model.tgm"])
+        result.save(files["model.tgm"], random_effects=args.save_random_effects)
         _progress(args, "Writing the maps")
         stems = file_stems(result.tensors)
         maps = _write_maps(result, stems, lambda name: stage(out / name))
+        for name, frame in _own_tables(result, args.save_random_effects).items():
+            stage(out / name).write_text(as_csv(frame), encoding="utf-8")
+            maps.append(name)
         maps += questions.write(stems, lambda name: stage(out / name))
         files["terms.csv"].write_text(as_csv(_terms(result, stems)), encoding="utf-8")
         _progress(args, "Drawing the report")
@@ -66,7 +70,7 @@ def fit(args: Namespace) -> None:
         f"[!.]*_{which}{suffix}"
         for which in _MAPS
         for suffix in (".nii.gz", ".npy", ".csv", ".*.nii")
-    ] + list(PATTERNS)
+    ] + [*PATTERNS, *_OWN_TABLES]
     if stale := sorted({p.name for pattern in patterns for p in out.glob(pattern)} - set(maps)):
         tell("warning", f"{out} also holds files that are not from this fit: {listing(stale)}.")
     print(summary)
@@ -85,10 +89,7 @@ def predict(args: Namespace) -> None:
                 f"--keep {unknown[0]}: {args.table} has no such column. It has "
                 f"{listing(list(table), 20)}."
             )
-        prediction = result.get_prediction(data, "linear" if args.linear else "mean")
-        frame = prediction.summary_frame()
-        if args.linear:
-            frame = frame.rename(columns=lambda name: name.replace("mean", "linear"))
+        frame = _predictions(result, data, args.linear)
         labels = table[list(dict.fromkeys([*identifiers(args, table), *args.keep]))]
         if labels.columns.empty:
             labels = pd.DataFrame({"row": range(1, len(frame) + 1)})
@@ -97,7 +98,7 @@ def predict(args: Namespace) -> None:
             sys.stdout.write(text)
         else:
             target.write_text(text, encoding="utf-8")
-    done = prediction.predicted_mean.notna().sum()
+    done = frame.iloc[:, 0].notna().sum()
     _progress(args, f"Predicted {done:,} of {len(frame):,} rows")
 
 
@@ -157,6 +158,8 @@ def _inputs(args: Namespace) -> list[str | None]:
 def _family(name: str, link: str | None) -> Any:
     if link is None or (name, link) == ("negative_binomial", "log"):
         return name
+    if name not in FAMILY_NAMES:
+        raise tg.InputError(f"--family {name} has a link of its own. Leave --link out.")
     kind = FAMILY_NAMES[name]
     # A statsmodels negative binomial would fix the dispersion that this family estimates.
     allowed = [key for key, each in LINKS.items() if getattr(links, each) in kind.links]
@@ -179,6 +182,7 @@ def _fit_options(args: Namespace) -> dict[str, Any]:
         "seed": args.seed,
         "scale": args.scale,
         "tune": args.tune,
+        "bias_reduction": args.bias_reduction,
         "progress": False if args.quiet else "auto",
         "n_jobs": args.jobs,
         **_covariance(args),
@@ -213,6 +217,38 @@ def _coefficients(result: tg.TensorGLMResults) -> pd.DataFrame:
     names = ["partial_coef", "partial_p", "partial_ci_lower", "partial_ci_upper"]
     frame = frame.join(partial.set_axis(names, axis=1))
     return frame.iloc[: len(result.model.exog_names)].reset_index(names="covariate")
+
+
+def _own_tables(result: tg.TensorGLMResults, with_effects: bool) -> dict[str, pd.DataFrame]:
+    """Of thresholds and random effects, for the models that have them."""
+    record, tables = result._record, {}
+    if record.family.response_kind == "ordinal":
+        columns = {"coef": result.thresholds, "se": result.thresholds_bse}
+        tables["thresholds.csv"] = pd.DataFrame(columns).reset_index(names="threshold")
+    if record.random:
+        variances = result.variance_components.to_frame("variance")
+        tables["variance_components.csv"] = variances.reset_index(names="component")
+    if record.random and with_effects:
+        rows = [
+            (group, column, level, effect)
+            for group, frame in result.random_effects.items()
+            for column in frame
+            for level, effect in frame[column].items()
+        ]
+        header = ["group", "column", "level", "effect"]
+        tables["random_effects.csv"] = pd.DataFrame(rows, columns=header)
+    return tables
+
+
+def _predictions(result: tg.TensorGLMResults, data: Any, linear: bool) -> pd.DataFrame:
+    if isinstance(family := result._record.family, Ordinal) and not linear:
+        chances = result.predict(data, "prob")
+        return pd.concat(
+            [(chances @ family.values).rename("mean"), chances.add_prefix("p_")], axis=1
+        )
+    which = "linear" if linear else "mean"
+    frame = result.get_prediction(data, which).summary_frame()
+    return frame.rename(columns=lambda name: name.replace("mean", which))
 
 
 def _terms(result: tg.TensorGLMResults, stems: Mapping[str, str]) -> pd.DataFrame:

@@ -18,6 +18,7 @@ _PHRASES = {
     ),
     "as var_weights=": "with --var-weights",
     "as offset=": "with --offset",
+    "bias_reduction=True": "--bias-reduction",
     "Raise maxiter": "Raise --maxiter",
     "Raise n_starts": "Raise --starts",
     "Convert it with pandas.to_numeric, or read the file with read_table.": (

@@ -15,6 +15,7 @@ from scipy.spatial.distance import squareform
 from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._arrays.pieces import RegionMeans
 from tensorglm._fitting import Covariates, Problem
+from tensorglm._inference.groups import for_arrays
 from tensorglm._inference.kernels import Kernel, Spectrum
 from tensorglm._inference.least_squares import Contrasts, Errors, LeastSquares
 from tensorglm._inference.nuisance import Nuisance, fit_nuisance
@@ -70,7 +71,8 @@ def examine_regions(
     regions
         By position, for this term and for any other on the same grid.
     """
-    means, halves = [], []
+    grouped = for_arrays(problem, [problem.terms[index]], clusters)
+    problem, clusters, means, halves = grouped.problem, grouped.clusters, [], []
     for position in sorted(regions, key=lambda position: position != index):
         multiplier = problem.terms[position].multiplier[:, None]
         means.append(regions[position].means * multiplier)
@@ -78,7 +80,9 @@ def examine_regions(
             h[:, h.any(axis=0)] * multiplier for h in regions[position].halves.swapaxes(0, 1)
         ]
     covariates, own = problem.covariates.basis, means[0][:, tested]
-    design = np.hstack([*means, covariates])
+    # Beside their group means, the regions' means are compared within the groups.
+    between = [block.fitted(each) for block in grouped.within for each in means]
+    design = np.hstack([*means, *between, covariates])
     fixed = Covariates(design)
     if problem.likelihood.n - fixed.rank < _LEAST_DF:
         raise InvalidTestError(
@@ -109,7 +113,7 @@ def examine_regions(
     matrix[np.arange(len(tested)), tested] = 1
     for row, group in zip(matrix[len(tested) :], groups, strict=True):
         row[tested[group]] = spreads[group] / spreads[group].sum()
-    marginal = _marginal(problem.with_term(index, None), near, clusters, own)
+    marginal = _marginal(problem.with_term(index, None), near, clusters, grouped.centred(own))
     return RegionTests(
         fit.contrasts(matrix), groups, marginal, correlation, nuisance.spectrum.sketched
     )
