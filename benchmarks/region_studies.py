@@ -79,6 +79,7 @@ def pattern(truth: str, places: np.ndarray, rng: np.random.Generator) -> np.ndar
         "even": np.ones(len(places)),
         "patchy": rng.exponential(size=len(places)),
         "a third": 1.0 * third,
+        "a corner": 1.0 * (along <= np.quantile(along, 0.05)),
         "both signs": np.sign(along - np.median(along)),
     }[truth]
 
@@ -155,6 +156,13 @@ STUDIES = [
     Study("lesions, 16 mm cells over an 8 mm truth", ARTERIAL, options=", basis=cells(2)"),
     Study("lesions, 800 patients, 30 compact parcels", lesions(16, 800, 30)),
     Study("EEG, effects in a third of a window", eeg, "a third", signal=2.0),
+    Study(
+        "smooth fields, effects in a region's corner",
+        smooth_fields,
+        "a corner",
+        signal=2.0,
+        runs=400,
+    ),
     Study("smooth fields, binary", smooth_fields, outcome="binary", signal=1.5),
     Study("smooth fields, cosine basis", smooth_fields, "a third", options=", basis=dct(10)"),
     Study("connectomes, patchy effects", connectomes),

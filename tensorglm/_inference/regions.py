@@ -24,7 +24,7 @@ from tensorglm.errors import InvalidTestError
 
 # An effect is clear at this many standard errors. Each half of its region, and each half of those,
 # is then taken to depart from its share of the effect by so much, as a standard deviation.
-_CLEAR, _UNEVEN = 3.0, 0.7
+_CLEAR, _UNEVEN = 3.0, 0.5
 # Unevenness that the data themselves show is allowed for if it gains this much deviance.
 _EVIDENT, _MOST_ROUNDS = 5.0, 8
 # Regions form a group while their means correlate by this much on average.
