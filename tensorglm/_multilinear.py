@@ -55,6 +55,14 @@ def unfold(array: Array, mode: int) -> Array:
     return to_front(array, mode).reshape(array.shape[mode], -1)
 
 
+def columnwise(factors: Sequence[Array], rank: int) -> Array:
+    """Column r is the outer product of the factors' columns r, flattened."""
+    result = np.ones((1, rank))
+    for factor in factors:
+        result = (result[:, None] * factor).reshape(-1, rank)
+    return result
+
+
 def leading_vectors(matrix: Array, count: int) -> Array:
     """Orthonormal leading left singular vectors, completed if the matrix has too few."""
     if matrix.shape[0] > 2 * matrix.shape[1] >= 2 * count:

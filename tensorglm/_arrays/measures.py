@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from tensorglm._arrays.bases.projection import change_basis
+from tensorglm._multilinear import columnwise
 from tensorglm._types import Array, Shape
 
 # The columns of `measure`, and the two that `measure_fully` adds. The first three are sums: one
 # with fixed random weights, one plain, and the count of values that are not finite.
 FINGERPRINT, TOTAL, FLAWS, TOUCHED, PEAK = range(5)
 _ROUNDING = 1e-12
+# Up to this many voxels, weights that are written out stay in the cache, and are the quicker.
+_FLAT = 2**17
 
 
 def measure(block: Array) -> Array:
@@ -61,8 +64,16 @@ def binary(measures: Array) -> Array:
 
 
 def _sums(block: Array) -> Array:
+    if block.dtype == float and block.flags.c_contiguous and 0 < block[:1].size <= _FLAT:
+        flat = block.reshape(len(block), -1)
+        return np.column_stack([np.dot(flat, v) for v in _flat_weights(block.shape[1:])])
     sums = change_basis(block, _weights(block.shape[1:]))
     return sums.reshape(len(block), 2 ** (block.ndim - 1))[:, [0, -1]]
+
+
+@lru_cache(maxsize=4)
+def _flat_weights(shape: Shape) -> Array:
+    return columnwise(_weights(shape), 2).T.copy()
 
 
 @lru_cache(maxsize=8)

@@ -1,6 +1,5 @@
 """The CP structure: a weighted sum of outer products."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from math import prod, sqrt
@@ -10,7 +9,14 @@ import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._limits import MAX_PARAMETERS
-from tensorglm._multilinear import leading_vectors, peak_signs, project, unfold, unit_columns
+from tensorglm._multilinear import (
+    columnwise,
+    leading_vectors,
+    peak_signs,
+    project,
+    unfold,
+    unit_columns,
+)
 from tensorglm._structures.anchors import are_rows, given_anchors, unusable_anchors
 from tensorglm._structures.base import Anchors, Chart, Point, Structure, pack, reduction_note
 from tensorglm._structures.cp_charts import UnitColumnChart, WhitenedChart, congruence
@@ -90,7 +96,7 @@ class CP(_OneRank):
 
     def dense(self, point: Point) -> Array:
         first, *rest = point.factors
-        return ((first * point.core) @ _columnwise(rest, self.rank).T).reshape(self.shape)
+        return ((first * point.core) @ columnwise(rest, self.rank).T).reshape(self.shape)
 
     def jacobian(self, arrays: Contractor, point: Point) -> Array:
         packed = arrays.cp(point.factors)
@@ -108,14 +114,14 @@ class CP(_OneRank):
             move = move * point.core + (point.factors[0] * weights[:, None] if mode == 0 else 0)
             others = [factor for d, factor in enumerate(point.factors) if d != mode]
             view = np.moveaxis(total, mode + 1, 1)
-            view += (move @ _columnwise(others, self.rank).T).reshape(view.shape)
+            view += (move @ columnwise(others, self.rank).T).reshape(view.shape)
         return total
 
     def curvature(self, point: Point, array: Array) -> dict[tuple[int, int], Array]:
         factors, identity = point.factors, np.eye(self.rank)
 
         def partial(*kept: int) -> Array:
-            others = _columnwise([f for d, f in enumerate(factors) if d not in kept], self.rank)
+            others = columnwise([f for d, f in enumerate(factors) if d not in kept], self.rank)
             front = np.moveaxis(array, kept, range(len(kept)))
             return front.reshape(*front.shape[: len(kept)], -1) @ others
 
@@ -141,7 +147,7 @@ class CP(_OneRank):
         unfolded = [unfold(small, d) for d in range(small.ndim)]
         for ridge in np.geomspace(0.1, 1e-4, _SWEEPS if self.rank > 1 else 8):
             for d in range(small.ndim):
-                others = _columnwise(factors[:d] + factors[d + 1 :], self.rank)
+                others = columnwise(factors[:d] + factors[d + 1 :], self.rank)
                 gram = others.T @ others + ridge * np.eye(self.rank)
                 factors[d], weights = unit_columns(
                     np.linalg.solve(gram, (unfolded[d] @ others).T).T
@@ -271,11 +277,3 @@ class CPMatrix(_OneRank, Tucker):
         if not keep_zeros:
             point = super().canonical(point, keep_zeros)
         return CP(self.shape, self.ranks).canonical(Point(np.diag(point.core), point.factors), True)
-
-
-def _columnwise(factors: Sequence[Array], rank: int) -> Array:
-    """Column r is the outer product of the factors' columns r, flattened."""
-    result = np.ones((1, rank))
-    for factor in factors:
-        result = (result[:, None] * factor).reshape(-1, rank)
-    return result

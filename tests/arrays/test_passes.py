@@ -4,10 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from studies import assert_close, flat, kron
 
+from tensorglm._arrays.cohorts import memory
 from tensorglm._arrays.passes import compiled
 from tensorglm._arrays.passes.contractor import Contractor
 
-shapes = st.lists(st.sampled_from([1, 2, 3, 4, 5, 9, 17, 23]), min_size=2, max_size=4).filter(
+shapes = st.lists(st.sampled_from([1, 2, 3, 4, 5, 9, 17, 23]), min_size=2, max_size=5).filter(
     lambda shape: np.prod(shape) < 6000
 )
 
@@ -39,14 +40,37 @@ def test_the_tucker_pass_is_the_kronecker_product(engine, shape, seed, with_left
     assert_close(actual, np.hstack(expected), 1e-12)
 
 
-@settings(max_examples=50)
-@given(shapes, st.integers(1, 4))
-def test_the_cp_pass_is_the_kronecker_product_of_each_column(shape, rank):
+@pytest.mark.parametrize("engine", ["compiled", "blas"])
+@settings(max_examples=80)
+@given(shapes, st.integers(1, 7), st.booleans())
+def test_the_cp_pass_is_the_kronecker_product_of_each_column(engine, shape, rank, with_lefts):
+    if engine == "compiled" and compiled.kernel is None:
+        pytest.skip("the optional kernel was not built")
     rng = np.random.default_rng(0)
     x, factors = arrays(shape, rng, "i1"), [rng.normal(size=(p, rank)) for p in shape]
+    lefts = [rng.normal(size=(rank, p, p - 1)) if with_lefts else [np.eye(p)] * rank for p in shape]
     expected = [
-        flat(x) @ kron([np.eye(len(f)) if e == d else f[:, [r]] for e, f in enumerate(factors)])
+        flat(x) @ kron([lefts[e][r] if e == d else f[:, [r]] for e, f in enumerate(factors)])
         for d in (None, *range(len(shape)))
         for r in range(rank)
     ]
-    assert_close(Contractor.of(x).cp(factors), np.hstack(expected), 1e-12)
+    with pytest.MonkeyPatch.context() as patch:
+        if engine == "blas":
+            patch.setattr(compiled, "kernel", None)
+        actual = Contractor.of(x).cp(factors, lefts if with_lefts else None)
+    assert_close(actual, np.hstack(expected), 1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i2"])
+def test_chosen_rows_are_read_where_they_lie(dtype, monkeypatch):
+    monkeypatch.setattr(memory, "_SMALL_BYTES", 0)
+    rng = np.random.default_rng(0)
+    x = rng.integers(-9, 9, (15, 5, 17, 19)).astype(dtype)
+    rows, weights = rng.integers(0, 15, 11), rng.normal(size=(11, 2))
+    factors = [rng.normal(size=(p, 1)) for p in x.shape[1:]]
+    chosen, expected = Contractor.of(x).take(rows), flat(x)[rows].astype(float)
+    for result in (chosen.cp(factors), chosen.tucker(factors, [np.ones((1, 1))] * 3)):
+        assert_close(result[:, :1], expected @ kron(factors), 1e-12)
+    for columns in (weights, weights[:, 1:]):
+        assert_close(flat(chosen.weighted_sums(columns)), columns.T @ expected, 1e-12)
+    assert_close(flat(Contractor.of(x[rows]).weighted_sums(columns)), columns.T @ expected, 1e-12)

@@ -117,12 +117,15 @@ class BlockCohort(Cohort):
             self._cuts[wide] = self._cut(wide) if len(self) else []
         return self._cuts[wide]
 
+    def _run(self, job: Job[T], rows: Rows, columns: list[Array]) -> T:
+        return job(sealed(self._read(rows), self.mask), *columns)
+
     def _results(
         self, job: Job[T], columns: Sequence[Array], blocks: list[Block], result_bytes: int = 0
     ) -> Iterator[T]:
         def run(block: Block) -> T:
             where, rows = block
-            return job(sealed(self._read(rows), self.mask), *(column[where] for column in columns))
+            return self._run(job, rows, [column[where] for column in columns])
 
         copied = self.copies * max(count_rows(rows) for _, rows in blocks) * self.subject_bytes
         return thread_map(run, blocks, max(2, _FLIGHT_BYTES // (1 + copied + 2 * result_bytes)))

@@ -12,6 +12,17 @@ from tensorglm._types import Array, Shape
 Kernel = Callable[..., Array]
 
 
+class RowKernel(ABC):
+    """A kernel that can also read chosen subjects of a larger array, which spares copying them."""
+
+    @abstractmethod
+    def __call__(self, block: Array, *columns: Array) -> Array: ...
+
+    @abstractmethod
+    def on_rows(self, arrays: Array, rows: Array, *columns: Array) -> Array:
+        """The same as for the block `arrays[rows]`."""
+
+
 class Cohort(ABC):
     """Arrays in the coordinates that the fit works in. Subclasses differ in who runs the blocks."""
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from tensorglm._arrays.cohorts import blocks
 from tensorglm._arrays.cohorts.blocks import BLOCK_BYTES, WIDE_BLOCK_BYTES, Block, BlockCohort, Rows
-from tensorglm._arrays.cohorts.cohort import Kernel
+from tensorglm._arrays.cohorts.cohort import Kernel, RowKernel
 from tensorglm._types import Array
 
 # Up to this size, one copy costs less than gathering and masking on every pass.
@@ -71,6 +71,12 @@ class MemoryCohort(BlockCohort):
             affordable = WIDE_BLOCK_BYTES // self.subject_bytes if self.copies else _WIDE_SUBJECTS
             size = max(size, min(_WIDE_SUBJECTS, affordable))
         return blocks.cut_in_order(self.rows, size)
+
+    def _run(self, job: Any, rows: Rows, columns: list[Array]) -> Any:
+        if isinstance(job, RowKernel) and self.mask is None and not isinstance(rows, slice):
+            release_pages(self.array)
+            return job.on_rows(self.array, rows, *columns)
+        return super()._run(job, rows, columns)
 
     def _read(self, rows: Rows) -> Array:
         release_pages(self.array)

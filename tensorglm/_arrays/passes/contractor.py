@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
 from math import prod
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.cohort import Cohort, widened
+from tensorglm._arrays.cohorts.cohort import Cohort, RowKernel, widened
 from tensorglm._arrays.cohorts.memory import MemoryCohort
 from tensorglm._arrays.passes import compiled
 from tensorglm._limits import require_memory
@@ -53,8 +53,8 @@ class Contractor:
         P is the contraction with the other factors, unfolded along d.
         """
         lefts = self.matrices if lefts is None else self._through(lefts)
-        kernel = partial(_tucker, factors=self._through(factors), rights=rights, lefts=lefts)
-        return self.cohort.map(kernel)
+        matrices = compiled.Matrices(self._through(factors), rights, lefts)
+        return self.cohort.map(_Contraction(matrices))
 
     def cp(self, factors: Sequence[Array], lefts: Sequence[Array] | None = None) -> Array:
         """As `tucker`, for matching columns only: R projections, then for each mode an R x q block.
@@ -62,7 +62,7 @@ class Contractor:
         `lefts[d]` is (R, p_d, q), one matrix for each column. By default q is p_d.
         """
         lefts = self.matrices if lefts is None else self._through(lefts)
-        return self.cohort.map(partial(_cp, factors=self._through(factors), lefts=lefts))
+        return self.cohort.map(_Contraction(compiled.Matrices(self._through(factors), (), lefts)))
 
     def flat(self) -> Array:
         """The arrays themselves as an (n, voxels) design."""
@@ -81,7 +81,7 @@ class Contractor:
 
     def weighted_sums(self, weights: Array) -> Array:
         """sum_i weights[i, j] X_i for each column j, as (m, *shape)."""
-        sums = self.cohort.sum(_weighted_sums, weights).reshape(-1, *self.shape)
+        sums = self.cohort.sum(_WeightedSums(), weights).reshape(-1, *self.shape)
         return sums if self.matrices is None else project(sums, self.matrices)
 
     def squared_distances(self, centre: Array) -> Array:
@@ -130,17 +130,57 @@ def _shrink_twice(block: Array, factors: Sequence[Array]) -> tuple[int, Array, i
     return first, results[0], second, results[1]
 
 
-def _tucker(
-    block: Array, factors: Sequence[Array], rights: Sequence[Array], lefts: Sequence[Array] | None
-) -> Array:
-    if compiled.kernel is None:
-        return _tucker_by_blas(block, factors, rights, lefts)
-    ranks, widths = (m and tuple(matrix.shape[1] for matrix in m) for m in (factors, lefts))
-    program = compiled.program(block.shape[1:], ranks, widths)
-    work, results = program.workspace(factors, rights, lefts), np.empty((len(block), program.width))
-    for rows, piece in _pieces(block):
-        program.run(piece, work, results[rows])
-    return results
+class _Contraction(RowKernel):
+    """A Tucker pass, or without `rights` a CP pass. Each worker uses the kernel if it has one."""
+
+    def __init__(self, matrices: compiled.Matrices) -> None:
+        self._matrices = matrices
+
+    def __call__(self, block: Array, *_: Array) -> Array:
+        factors, rights, lefts = self._matrices
+        if compiled.kernel is None:
+            by_blas = partial(_tucker_by_blas, rights=rights) if rights else _cp_by_blas
+            return by_blas(block, factors=factors, lefts=lefts)
+        program, work = self._compiled
+        if _readable(block) or not len(block):
+            return program.run(block, np.arange(len(block)), work)
+        return np.concatenate([program.run(p, np.arange(len(p)), work) for _, p in _pieces(block)])
+
+    def on_rows(self, arrays: Array, rows: Array, *_: Array) -> Array:
+        if not _readable(arrays):
+            return self(arrays[rows])
+        program, work = self._compiled
+        return program.run(arrays, rows, work)
+
+    @cached_property
+    def _compiled(self) -> tuple[compiled.Program, Array]:
+        factors, rights, lefts = self._matrices
+        shape, ranks = zip(*(factor.shape for factor in factors), strict=True)
+        widths = None if lefts is None else tuple(left.shape[-1] for left in lefts)
+        program = (
+            compiled.tucker_program(shape, ranks, widths)
+            if rights
+            else compiled.cp_program(shape, ranks[0], widths)
+        )
+        return program, program.workspace(self._matrices)
+
+
+class _WeightedSums(RowKernel):
+    def __call__(self, block: Array, *columns: Array) -> Array:
+        if block.dtype == np.float32 and _readable(block) and columns[0].shape[1] == 1:
+            return self.on_rows(block, np.arange(len(block)), *columns)
+        return _weighted_sums(block, *columns)
+
+    def on_rows(self, arrays: Array, rows: Array, *columns: Array) -> Array:
+        if _readable(arrays) and columns[0].shape[1] == 1:
+            return compiled.weighted_sum(arrays, rows, *columns)[np.newaxis]
+        return _weighted_sums(arrays[rows], *columns)
+
+
+def _readable(arrays: Array) -> bool:
+    """Whether there is a compiled kernel, and it can read these arrays as they lie."""
+    plain = arrays.flags.c_contiguous and arrays.flags.aligned
+    return compiled.kernel is not None and plain and arrays.dtype in (np.float64, np.float32)
 
 
 def _tucker_by_blas(
@@ -164,7 +204,7 @@ def _from_left(batch: Array, matrix: Array) -> Array:
     return np.dot(rows, matrix).reshape(len(batch), batch.shape[2], -1).transpose(0, 2, 1)
 
 
-def _cp(block: Array, factors: Sequence[Array], lefts: Sequence[Array] | None) -> Array:
+def _cp_by_blas(block: Array, factors: Sequence[Array], lefts: Sequence[Array] | None) -> Array:
     first, without_first, second, without_second = _shrink_twice(block, factors)
     # With the component first, each further contraction is one matrix-vector product for each.
     by_component = {
