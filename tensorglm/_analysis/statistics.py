@@ -22,7 +22,7 @@ def statistics_of(fit: Fit) -> Statistics:
     if family.estimates_dispersion:
         fixed = constant.with_likelihood(likelihood.with_dispersion_fixed())
         at_our_dispersion = best_fit(fixed, _CLOSELY)
-    null = with_variances(null, _CLOSELY, fit.quasi)
+    null = with_variances(null, Options(), fit.quasi, rough=True)
     # A quasi-likelihood is only divided by its scale, so two can be compared only at the same one.
     null_scale = scale if fit.quasi else assumptions.scale_of(null)
     # Restricted likelihoods cannot be compared between models, so the criteria never use them.

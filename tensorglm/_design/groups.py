@@ -94,6 +94,8 @@ def _require_labels(column: Column) -> None:
 def _require_same_type(column: Column, levels: Sequence[Any]) -> None:
     """The site 7 read as "7" would otherwise pass for a new site."""
     was_text = {isinstance(level, str) for level in levels}
+    if column.values.dtype.kind in "biuf" and False in was_text:
+        return
     column.refuse(
         np.array([isinstance(value, str) not in was_text for value in column.values.tolist()]),
         f"Its levels were {listing(levels, 3)} when the model was fitted: give them as "

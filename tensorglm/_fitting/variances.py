@@ -20,16 +20,18 @@ from tensorglm._types import Array
 _MOST_ROUNDS = 30
 _SETTLED = 1e-4
 # Of log(1 + variance x a level's information): linear near zero, and logarithmic far from it.
-_LARGEST, _STEP = 25.0, 1e-4
+_LARGEST, _STEP = 25.0, 2e-6
 _LOG_DISPERSIONS = (-16.0, 9.0)
 
 
-def with_variances(solution: Solution, options: Options, quasi: bool) -> Solution:
+def with_variances(
+    solution: Solution, options: Options, quasi: bool, rough: bool = False
+) -> Solution:
     """Update the variances and the coefficients in turn, until the variances have settled."""
     if not isinstance(solution.problem.likelihood, MixedLikelihood):
         return solution
     for _ in range(_MOST_ROUNDS):
-        likelihood, change = RestrictedLikelihood(solution.iterate, quasi).best()
+        likelihood, change = RestrictedLikelihood(solution.iterate, quasi).best(rough)
         if change < _SETTLED:
             return solution
         again = descend(
@@ -94,13 +96,9 @@ class RestrictedLikelihood:
         units = np.sqrt(sizes[: len(self.start)])
 
         def value_and_slope(scaled: Array) -> tuple[float, Array]:
-            at, slope = scaled / units, np.zeros(len(units))
-            value = self(at)
-            for index, step in enumerate(_STEP * np.eye(len(at))):
-                below = np.maximum(at - step, low)
-                rise = self(at + step) - (self(below) if (below != at).any() else value)
-                slope[index] = rise / (at + step - below)[index]
-            return value - first, slope / units
+            value = self(at := scaled / units)
+            rises = np.array([self(at + step) - value for step in _STEP * np.eye(len(at))])
+            return value - first, rises / _STEP / units
 
         first = self(self.start)
         found = optimize.minimize(
@@ -109,7 +107,7 @@ class RestrictedLikelihood:
             jac=True,
             method="L-BFGS-B",
             bounds=list(zip(low * units, high * units, strict=True)),
-            options={"ftol": 1e-12, "gtol": 0.3 if rough else 1e-4, "maxls": 10},
+            options={"ftol": 1e-12, "gtol": 1e-2 if rough else 1e-4, "maxls": 10},
         )
         return self.likelihood_at(found.x / units), float(
             np.abs(found.x / units - self.start).max()

@@ -32,24 +32,23 @@ class Factor(ABC):
 
 
 class Gram(NamedTuple):
-    """G: a dense or sparse `matrix`, less the product of a few columns with their transpose."""
+    """G: a `matrix` (dense, sparse, or only its diagonal), less UU' for a few columns U."""
 
     matrix: Any
     less: Array | None = None
 
     def scaled(self, sizes: Array) -> "Gram":
-        scaling = sparse.diags_array(sizes)
-        less = None if self.less is None else scaling @ self.less
-        return Gram(scaling @ self.matrix @ scaling, less)
+        less = None if self.less is None else sizes[:, None] * self.less
+        if self.matrix.ndim == 1:
+            return Gram(self.matrix * sizes**2, less)
+        return Gram(self.matrix * sizes * sizes[:, None], less)
 
     def factorised(self) -> Factor:
         matrix, less = self
         if less is not None:
             return _Downdated(Gram(matrix).factorised(), less)
         if not sparse.issparse(matrix):
-            return _Dense(matrix)
-        if matrix.count_nonzero() == np.count_nonzero(diagonal := matrix.diagonal()):
-            return _Diagonal(diagonal)
+            return _Diagonal(matrix) if matrix.ndim == 1 else _Dense(matrix)
         return _Dense(matrix.toarray()) if matrix.shape[0] <= _DENSE_SIZE else _Sparse(matrix)
 
 

@@ -184,17 +184,29 @@ class MixedLikelihood(Likelihood):
 
     def _mode(self, eta: Array) -> tuple[Array, Working, Factor]:
         """The effects over their SDs, by Newton's method, with the plain likelihood there."""
+        last = vars(self).get("_last")
+        if last is None or not np.array_equal(last[0], eta):
+            last = vars(self)["_last"] = eta.copy(), self._solved(eta, last and last[1][0])
+        return last[1]
+
+    def _solved(self, eta: Array, near: Array | None) -> tuple[Array, Working, Factor]:
         design, effects, working = self._scaled, np.zeros(len(self.sds)), self.plain.working(eta)
         if self.family.least_squares:
             effects = self._constant_factor.solve(design.T @ working.score)
             return effects, self.plain.working(eta + design @ effects), self._constant_factor
         if not np.isfinite(objective := working.deviance):
-            return effects, working, Gram(sparse.csr_array((len(effects),) * 2)).factorised()
+            return effects, working, Gram(np.zeros(len(effects))).factorised()
+        if near is not None:
+            trial = self.plain.working(eta + design @ near)
+            if (reached := trial.deviance + near @ near) < objective:
+                effects, working, objective = near, trial, reached
+        gain = np.inf
         for _ in range(100):
             factor = working.weight.sparse_gram(design).factorised()
             gradient = design.T @ working.score - effects
             step = factor.solve(gradient)
-            if gradient @ step <= 1e-20 * objective:
+            before, gain = gain, gradient @ step / max(objective, 1e-300)
+            if gain <= 1e-25 or before <= 1e-18:
                 break
             for _ in range(40):
                 trial = self.plain.working(eta + design @ (effects + step))

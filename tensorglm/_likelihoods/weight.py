@@ -45,7 +45,7 @@ class Weight(ABC):
         return gram(self.root(design))
 
     def sparse_gram(self, design: Any) -> Gram:
-        """Z'WZ for a sparse Z. It is sparse itself only where W allows."""
+        """Z'WZ for a Z in sparse rows. It is sparse itself only where W allows."""
         what = f"With this family, {design.shape[1]:,} random effects"
         remedy = "Use cov_type='cluster' in place of the largest grouping."
         if design.shape[1] > MAX_DENSE_EFFECTS:
@@ -83,6 +83,9 @@ class DiagonalWeight(Weight):
         return gram(design, self.values)
 
     def sparse_gram(self, design: Any) -> Gram:
+        if (entries := np.diff(design.indptr)).max() <= 1:
+            squares = self.values[entries > 0] * design.data**2
+            return Gram(np.bincount(design.indices, squares, design.shape[1]))
         return Gram(design.T @ (sparse.diags_array(self.values) @ design))
 
     def squares(self, design: Array) -> Array:
