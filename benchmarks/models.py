@@ -1,0 +1,231 @@
+"""Mixed, ordinal, Cox, symmetric and bias-reduced models: error rates, coverage and speed.
+
+python benchmarks/models.py [size] [partial] [coverage] [firth] [speed]
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial as given
+from typing import Any
+
+import numpy as np
+from common import Allocations, print_table, random_tucker, soop_at_8mm, start, timed
+from scipy import ndimage, special
+
+import tensorglm as tg
+
+Data = dict[str, Any]
+Rng = np.random.Generator
+SHAPE = (6, 5)
+
+
+def respond(family: str, eta: Any, rng: Rng) -> Data:
+    if family == "cox":
+        lasted, followed = rng.exponential(size=(2, len(eta))) * [np.exp(-eta), 2 + 0 * eta]
+        return {"y": np.ceil(20 * np.minimum(lasted, followed)), "event": lasted <= followed}
+    if family == "ordinal":
+        return {"y": np.searchsorted([-1.5, -0.3, 0.6, 2.5], eta + rng.logistic(size=len(eta)))}
+    if family == "binomial":
+        return {"y": rng.random(len(eta)) < special.expit(eta)}
+    return {"y": eta + rng.standard_normal(len(eta))}
+
+
+def fitted(family: str, right: str, data: Data, **options: Any) -> Any:
+    left = "Surv(y, event)" if family == "cox" else "y"
+    return tg.glm(f"{left} ~ {right}", data, family).fit(n_starts=1, **options)
+
+
+def fields(n: int, rng: Rng) -> Any:
+    noise = ndimage.gaussian_filter(rng.standard_normal((n, *SHAPE)), (0, 0.7, 0.7))
+    return noise / noise.std()
+
+
+def lesions(n: int, rng: Rng) -> Any:
+    """Real maps, at 32 mm."""
+    maps = soop_at_8mm()["img"][rng.choice(906, n, replace=False), :, :, :16]
+    return maps.reshape(n, 5, 4, 6, 4, 4, 4).mean(axis=(2, 4, 6))
+
+
+def grouped(n: int, size: int, together: bool, within: float, rng: Rng) -> tuple[Any, Any, Any]:
+    """Groups, arrays that each group shifts, and what it adds to the predictor."""
+    group, shifts = np.arange(n) // size, fields(n // size, rng)
+    effects = rng.standard_normal(n // size)
+    if together:
+        shifts = shifts / 2 + effects[:, None, None]
+    return group, shifts[group] + within * fields(n, rng), effects[group]
+
+
+def plain_null(family: str, images: Callable[[int, Rng], Any], rng: Rng) -> Any:
+    """Age matters, and correlates with the arrays, which do not."""
+    img = images(200, rng)
+    total = img.reshape(200, -1).sum(axis=1)
+    age = (total - total.mean()) / total.std() / 2 + rng.standard_normal(200)
+    data = {"img": img, "age": age, **respond(family, 0.7 * age, rng)}
+    return fitted(family, "age + tucker(img, 1)", data, maxiter=1)
+
+
+def grouped_null(family: str, size: int, together: bool, within: float, rng: Rng) -> Any:
+    group, img, effects = grouped(300, size, together, within, rng)
+    age = rng.standard_normal(300)
+    data = {"img": img, "age": age, "group": group, **respond(family, age / 2 + effects, rng)}
+    # The test does not use the estimate, so a penalty that all but removes the term saves time.
+    return fitted(family, "age + (1 | group) + tucker(img, 1, penalty=ridge(1e3))", data, tol=1e-3)
+
+
+def share(trial: Callable[[Rng], Any], runs: int) -> Any:
+    return np.mean([trial(np.random.default_rng([15, run])) for run in range(runs)], axis=0)
+
+
+NULLS = {
+    ("No groups", "ordinal"): given(plain_null, "ordinal", fields),
+    ("No groups", "cox"): given(plain_null, "cox", fields),
+    ("No groups, stroke lesions", "ordinal"): given(plain_null, "ordinal", lesions),
+    ("No groups, stroke lesions", "cox"): given(plain_null, "cox", lesions),
+    **{
+        (name, family): given(grouped_null, family, *design)
+        for name, design, families in (
+            ("20 sites, shifting independently", (15, False, 1.0), ("gaussian",)),
+            ("20 sites, shifting together", (15, True, 1.0), ("gaussian", "ordinal", "cox")),
+            ("Three similar scans a person", (3, False, 0.3), ("gaussian", "binomial")),
+            ("Three different scans a person", (3, False, 1.0), ("gaussian",)),
+            ("The same, shifting together", (3, True, 1.0), ("gaussian", "binomial")),
+        )
+        for family in families
+    },
+}
+
+
+def size(runs: int = 1000) -> None:
+    def rows() -> Iterator[list[str]]:
+        for (name, family), null in NULLS.items():
+            rate = share(lambda rng, f=null: f(rng).term_test(n_resamples=99).pvalue <= 0.05, runs)
+            yield [name, family, f"{rate:.3f}"]
+
+    print_table(["Design", "Family", f"Term test's size ({runs} runs)"], rows())
+
+
+def confounded(family: str, size: int, rng: Rng) -> list[bool]:
+    """A covariate with no effect follows a signal of rank 3, which is fitted at rank 1."""
+    group, img, effects = grouped(300, size, False, 1.0, rng)
+    signal = img[:, [0, 2, 5], [4, 2, 0]].sum(axis=1)
+    signal /= signal.std()
+    data = {"img": img, "group": group, "z": 0.7 * signal + 0.7 * rng.standard_normal(300)}
+    data |= respond(family, signal + effects * (size > 1), rng)
+    data["treated"] = rng.permutation(300 // size)[group] % 2
+    right = "z + treated + tucker(img, 1, penalty=ridge(0.01))" + " + (1 | group)" * (size > 1)
+    result = fitted(family, right, data, tol=1e-4)
+    tests = [result.t_test, result.partial_test]
+    return [test(name).pvalue <= 0.05 for name in ("z", "treated") for test in tests]
+
+
+def partial(runs: int = 300) -> None:
+    cases = [("ordinal", 1), ("cox", 1), ("gaussian", 30), ("gaussian", 3)]
+    rows = (
+        [f"{family}, {300 // size} groups" if size > 1 else family]
+        + [f"{rate:.3f}" for rate in share(given(confounded, family, size), runs)]
+        for family, size in cases
+    )
+    header = ["Follows the image: Wald", "partial", "Belongs to the group: Wald", "partial"]
+    print_table([f"Size ({runs} runs)", *header], rows)
+
+
+def covered(family: str, size: int, symmetric: bool, per: int, spread: float, rng: Rng) -> Any:
+    """With and without bias reduction where it applies: B's and age's coverage, and B's length."""
+    shape = (8, 8) if symmetric else (6, 5, 4)
+    n = per * (17 if symmetric else 28)
+    img, coef = rng.standard_normal((n, *shape)), random_tucker(shape, (2,) * len(shape), rng)
+    # Two components of like size, so that the ranks are clear.
+    left, _, right = np.linalg.svd(coef.reshape(shape[0], -1), full_matrices=False)
+    coef = (left[:, :2] * [1, -1] @ (left[:, :2].T if symmetric else right[:2])).reshape(shape)
+    if symmetric:
+        img = (img + img.swapaxes(1, 2)) * ~np.eye(8, dtype=bool)
+    coef *= spread / np.tensordot(img, coef, coef.ndim).std()
+    age, group = rng.standard_normal(n), np.arange(n) // size
+    eta = age / 2 + np.tensordot(img, coef, coef.ndim) + (size > 1) * rng.standard_normal(n)[group]
+    data = {"img": img, "age": age, "group": group, **respond(family, eta, rng)}
+    formula = f"age + tucker(img, 2, symmetric={symmetric})" + " + (1 | group)" * (size > 1)
+
+    def measured(**options: Any) -> list[float]:
+        result = fitted(family, formula, data, **options)
+        term = result.tensors["img"]
+        (low, high), known = term.conf_int(), np.isfinite(term.bse)
+        gap = abs(result.params["age"] - 0.5) / result.bse["age"]
+        inside = ((low <= coef) & (coef <= high))[known].mean()
+        return [
+            inside,
+            gap <= 1.96,
+            np.vdot(term.coef[known], coef[known]) / np.sum(coef[known] ** 2),
+        ]
+
+    return measured
+
+
+def coverage(runs: int = 100) -> None:
+    cases = {
+        "Ordinal": ("ordinal", 1, False, {}),
+        "Cox": ("cox", 1, False, {}),
+        "Symmetric, Gaussian": ("gaussian", 1, True, {}),
+        "20 sites, Gaussian": ("gaussian", 35, False, {}),
+        "Three scans a person, Gaussian": ("gaussian", 3, False, {}),
+        "20 sites, logistic": ("binomial", 35, False, {}),
+        "Three scans a person, logistic": ("binomial", 3, False, {}),
+        "Bias-reduced logistic": ("binomial", 1, False, {"bias_reduction": True}),
+    }
+    rows = (
+        [name, f"{share(lambda rng, c=case: covered(*c[:3], 25, 1.5, rng)(**c[3])[0], runs):.3f}"]
+        for name, case in cases.items()
+    )
+    print_table(["25 rows a parameter", f"Coverage of B ({runs} runs)"], rows)
+
+
+def firth(runs: int = 300) -> None:
+    def trial(rng: Rng) -> list[list[float]]:
+        measured = covered("binomial", 1, False, 5, 2.0, rng)
+        return [measured(bias_reduction=reduced) for reduced in (False, True)]
+
+    values = np.array([trial(np.random.default_rng([15, run])) for run in range(runs)])
+    # Separated fits are infinitely long, which a mean would not survive.
+    columns = [*values[..., :2].mean(axis=0).T, np.median(values[..., 2], axis=0)]
+    rows = [
+        [name, *(f"{column[k]:.3f}" for column in columns)]
+        for k, name in enumerate(("Maximum likelihood", "`bias_reduction=True`"))
+    ]
+    print_table([f"{runs} runs", "Coverage of B", "of age", "Median projection on B"], rows)
+    print(f"Mean projection with bias reduction: {values[:, 1, 2].mean():.3f}")
+
+
+def speed() -> None:
+    def study(family: str, n: int) -> Data:
+        rng, shape = np.random.default_rng(0), (8, 8, 6)
+        img, person = rng.standard_normal((n, *shape)), np.arange(n) // 3
+        signal = np.tensordot(img, random_tucker(shape, (2, 2, 2), rng), 3)
+        age = rng.standard_normal(n)
+        eta = age / 2 + signal / signal.std() + rng.standard_normal(n)[person] * (family != "cox")
+        return {"img": img, "age": age, "person": person, **respond(family, eta, rng)}
+
+    def job(family: str, n: int, more: str = "") -> tuple[float, float]:
+        run = given(fitted, family, f"age + tucker(img, 2){more}", study(family, n))
+        with Allocations() as memory:
+            run()
+        return timed(run, 3)[0], memory.extra
+
+    pairs = {
+        f"10,000 people, three scans each, {family}: without and with `(1 \\| person)`": (
+            (family, 30_000),
+            (family, 30_000, " + (1 | person)"),
+        )
+        for family in ("gaussian", "binomial")
+    } | {"Cox: 3,000 and 30,000 subjects": (("cox", 3000), ("cox", 30_000))}
+    found = ((name, job(*one), job(*other)) for name, (one, other) in pairs.items())
+    rows = (
+        [name, f"{a[0]:.2f}", f"{b[0]:.2f}", f"{b[0] / a[0]:.1f}", f"{b[1]:.0f}"]
+        for name, a, b in found
+    )
+    print_table(["Fit", "First (s)", "Second (s)", "Ratio", "Second's extra MB"], rows)
+
+
+if __name__ == "__main__":
+    start()
+    parts = {each.__name__: each for each in (size, partial, coverage, firth, speed)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
