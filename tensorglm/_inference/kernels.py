@@ -1,6 +1,7 @@
 """The covariance K that arrays give to subjects if B is random, and its eigendecomposition."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -147,7 +148,16 @@ class Spectrum:
             means = self.sketched * np.maximum(missed, 0.0) / rest
             self.parts = np.hstack([self.parts, np.tile(means[:, None], n_rows)])
             self.counts = np.append(self.counts, np.full(n_rows, rest / n_rows))
-        self.values = shares @ self.parts
+        self._shares, self.values = shares, shares @ self.parts
+
+    def flattened(self, power: float) -> "Spectrum":
+        """Of K to a power below 1, as if B were larger in the arrays' finer detail."""
+        other, raised = copy(self), self.parts**power
+        vars(other).pop("distinct", None)
+        totals = np.maximum(raised @ self.counts, 1e-300)
+        other.parts = raised * (self.parts @ self.counts / totals)[:, None]
+        other.values = self._shares @ other.parts
+        return other
 
     def coordinates(self, matrix: Array) -> Array:
         inside = self.vectors.T @ matrix
@@ -165,6 +175,11 @@ class Spectrum:
         rest = self._outside(factors)
         inside = (matrix.T @ self.vectors) * (factors[: self.rank] - rest)
         return self.vectors @ inside.T + rest * matrix
+
+    def squares(self, factors: Array, matrix: Array) -> Array:
+        """Each column's product with `times` of it."""
+        rest, inside = self._outside(factors), np.square(matrix.T @ self.vectors)
+        return inside @ (factors[: self.rank] - rest) + rest * np.einsum("nk,nk->k", matrix, matrix)
 
     def diagonal(self, factors: Array) -> Array:
         """Of the same function of K."""

@@ -23,6 +23,7 @@ from tensorglm._types import Array
 
 #: The variances of the arrays' part, over that of the noise, among which REML chooses.
 STRENGTHS = np.logspace(-4, 6, 61)
+_POWERS = (0.5, 0.25)
 _MOST_ROUNDS = 12
 # The weights have settled when their logarithms move by less than this, as a root mean square.
 _SETTLED = 0.1
@@ -39,6 +40,7 @@ class Nuisance(Weight):
     ----------
     response : the whitened working response.
     basis : an orthonormal basis of the whitened fixed columns.
+    noise : the inverse covariance without the arrays' part.
     residuals : the response with that basis projected out.
     counts : how many observations each whitened row stands for.
     strength, scale : by REML.
@@ -50,6 +52,7 @@ class Nuisance(Weight):
         _, score, self._weight = setting.likelihood.working(eta)
         response = self._weight.root(eta) + self._weight.whitened(score)
         self.variances = np.ones(len(response)) if variances is None else variances
+        self.noise = _Noise(self._weight, self.variances)
         frequencies = np.maximum(setting.likelihood.freq_weights, 1.0)
         self.counts = np.append(frequencies, np.ones(len(response) - len(frequencies)))
         self._constant = self._whitened_constant()
@@ -67,6 +70,21 @@ class Nuisance(Weight):
         model = copy(self)
         model._settle(margin)
         return model
+
+    @cached_property
+    def flattened(self) -> list["Nuisance"]:
+        """With the same weights, and K raised to ever lower powers."""
+        models = [copy(self) for _ in _POWERS]
+        for model, power in zip(models, _POWERS, strict=True):
+            model.spectrum = self.spectrum.flattened(power)
+            model._criteria, model._scales = model._profile()
+            model._settle(0.0)
+        return models
+
+    @property
+    def deviance(self) -> float:
+        """The restricted one, up to a constant, at the best strength."""
+        return float(self._criteria.min())
 
     def _settle(self, margin: float) -> None:
         best = self._largest_within(margin) if margin else int(self._criteria.argmin())
@@ -86,14 +104,13 @@ class Nuisance(Weight):
         return self._weight.diagonal
 
     def root(self, matrix: Array) -> Array:
-        return self.spectrum.times(np.sqrt(self.shrinkage), self._weighted(matrix))
+        return self.spectrum.times(np.sqrt(self.shrinkage), self.noise.root(matrix))
 
     def root_transposed(self, matrix: Array) -> Array:
-        return self._to_subjects(self.spectrum.times(np.sqrt(self.shrinkage), matrix))
+        return self.noise.root_transposed(self.spectrum.times(np.sqrt(self.shrinkage), matrix))
 
     def whitened(self, score: Array) -> Array:
-        weighted = self._weight.whitened(score) * np.sqrt(self.variances)
-        return self.spectrum.times(1 / np.sqrt(self.shrinkage), weighted)
+        return self.spectrum.times(1 / np.sqrt(self.shrinkage), self.noise.whitened(score))
 
     # The fit
 
@@ -110,6 +127,16 @@ class Nuisance(Weight):
         return self.spectrum.rows(self._residuals)
 
     @property
+    def errors(self) -> Array:
+        """The response less the whole fit, whitened by `noise` alone."""
+        return self.spectrum.rows(self._residuals * np.sqrt(self.shrinkage))
+
+    @property
+    def fixed_basis(self) -> Array:
+        """As `basis`, of the fixed columns whitened by `noise` alone."""
+        return self.spectrum.rows(self._fixed)
+
+    @property
     def exact(self) -> bool:
         """Do the fixed columns and the arrays leave nothing of the response but rounding?"""
         left = self._residuals @ self._residuals
@@ -117,7 +144,7 @@ class Nuisance(Weight):
 
     def coordinates_of(self, columns: Array) -> Array:
         """Of subjects' columns, whitened by the weights alone."""
-        return self.spectrum.coordinates(self._weighted(columns))
+        return self.spectrum.coordinates(self.noise.root(columns))
 
     def own_strengths(self, coordinates: Array) -> tuple[Array, Array, Array]:
         """For columns as responses: REML's strength, its scale, and its gain in deviance."""
@@ -173,7 +200,9 @@ class Nuisance(Weight):
             return self.eta
         errors = self._residuals * np.sqrt(self.shrinkage)
         weights = spectrum.solved(self.strength * spectrum.values * errors)
-        weights = self._to_subjects(weights - self._constant @ (self._constant.T @ weights))
+        weights = self.noise.root_transposed(
+            weights - self._constant @ (self._constant.T @ weights)
+        )
         parts = zip(setting.kernels, self.shares * self._unit, strict=True)
         arrays = sum((share * k.times(weights) for k, share in parts), np.zeros(len(self.eta)))
         left = self.coordinates - errors - self.coordinates_of(arrays)
@@ -191,8 +220,7 @@ class Nuisance(Weight):
         Noise that grows with the size of an array looks like signal, so it has its own component.
         """
         spectrum, roots = self.spectrum, np.sqrt(self.shrinkage)
-        errors = spectrum.rows(self._residuals * roots)
-        fixed = self._basis * roots[:, None]
+        errors, fixed = self.errors, self._basis * roots[:, None]
         own = spectrum.diagonal(self.shrinkage) - np.square(spectrum.rows(fixed)).sum(axis=1)
         patterns = self._patterns() / self.variances[:, None]
         images = np.column_stack(
@@ -232,26 +260,41 @@ class Nuisance(Weight):
         total = sum(s * k.diagonal.sum() for k, s in zip(self._kernels, self.shares, strict=True))
         return float(self.counts.sum() / total) if total > 0 else 1.0
 
-    def _weighted(self, matrix: Array) -> Array:
-        return (self._weight.root(matrix).T / np.sqrt(self.variances)).T
-
-    def _to_subjects(self, matrix: Array) -> Array:
-        return self._weight.root_transposed((matrix.T / np.sqrt(self.variances)).T)
-
     def _whitened_constant(self) -> Array:
         ones = np.ones((len(self.eta), 1))
-        column = self._weighted(ones)
+        column = self.noise.root(ones)
         length = np.linalg.norm(column)
         present = self._setting.fixed.spans(ones) and length**2 > 1e-12 * self.diagonal.sum()
         return column / length if present else column[:, :0]
 
     def _deflated(self, matrix: Array) -> Array:
         """Whitened, and centred under the weights where the intercept makes that free."""
-        weighted = self._weighted(matrix)
+        weighted = self.noise.root(matrix)
         return weighted - self._constant @ (self._constant.T @ weighted)
 
     def _projected(self, coordinates: Array) -> Array:
         return coordinates - self._basis @ (self._basis.T @ coordinates)
+
+
+@dataclass(frozen=True, eq=False)
+class _Noise(Weight):
+    """A likelihood's weight, with a variance of its own for each whitened row."""
+
+    weight: Weight
+    variances: Array
+
+    @property
+    def diagonal(self) -> Array:
+        return self.weight.diagonal / self.variances[: len(self.weight.diagonal)]
+
+    def root(self, matrix: Array) -> Array:
+        return (self.weight.root(matrix).T / np.sqrt(self.variances)).T
+
+    def root_transposed(self, matrix: Array) -> Array:
+        return self.weight.root_transposed((matrix.T / np.sqrt(self.variances)).T)
+
+    def whitened(self, score: Array) -> Array:
+        return self.weight.whitened(score) * np.sqrt(self.variances)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from tensorglm.errors import InvalidTestError
 # A covariate is determined by the arrays if its own part has less than this share of its variance,
 # and REML's gain in deviance for each observation leaves no doubt of it.
 _OWN_SHARE, _CERTAIN_GAIN = 1e-4, 2.0
+_CLEARLY = 2.0
 
 
 class PartialTests:
@@ -57,11 +58,9 @@ class PartialTests:
                 "volume, so a B of full rank could stand in for it. Keep it to adjust for it, or "
                 "test a function of it that is not linear, such as a root."
             )
-        columns = columns.only(~columns.determined)
-        equations = [
-            _Equations(self._nuisance, columns, _Columns.of(self._nuisance, others), blind)
-            for blind in (True, False)
-        ]
+        nuisance, columns = _best_spectrum(self._nuisance, columns.only(~columns.determined))
+        rest = _Columns.of(nuisance, others)
+        equations = [_Equations(nuisance, columns, rest, blind) for blind in (True, False)]
         if len(matrix) == 1:
             found = self._one(equations, tested, response, values.item())
         else:
@@ -148,6 +147,19 @@ class _Columns:
 
     def only(self, kept: Array) -> "_Columns":
         return _Columns(*(values[..., kept] for values in vars(self).values()))
+
+
+def _best_spectrum(nuisance: Nuisance, columns: _Columns) -> tuple[Nuisance, _Columns]:
+    """Ridge expects little of the arrays' fine detail, and leaves in too much of a signal there.
+
+    A flatter spectrum is taken if it clearly fits the response and the covariates better.
+    """
+    best, least = (nuisance, columns), nuisance.deviance - columns.gains.sum() - _CLEARLY
+    for model in nuisance.flattened:
+        own = _Columns.of(model, columns.values)
+        if (deviance := model.deviance - own.gains.sum()) < least:
+            best, least = (model, own), deviance
+    return best
 
 
 class _Equations:

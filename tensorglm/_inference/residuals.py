@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Residuals:
     basis: Array
     counts: Array
     clusters: Array | None
+    nuisance: Nuisance | None = None
 
     @classmethod
     def of_fit(cls, null: Solution, clusters: Array | None) -> "Residuals":
@@ -45,10 +47,19 @@ class Residuals:
 
     @classmethod
     def of_nuisance(
-        cls, model: Nuisance, likelihood: Likelihood, clusters: Array | None
+        cls, model: Nuisance, likelihood: Likelihood, clusters: Array | None, whiten: bool
     ) -> "Residuals":
-        values = model.residuals / np.sqrt(model.counts)
-        return cls(likelihood, model.eta, model, values, model.basis, model.counts, clusters)
+        """The fit makes its errors dependent, which matters to arrays that resemble its own.
+
+        For those, `whiten` undoes it. That mixes the rows, and so trusts their modelled variances.
+        """
+        weight, values, basis = (
+            (model, model.residuals, model.basis)
+            if whiten
+            else (model.noise, model.errors, model.fixed_basis)
+        )
+        values = values / np.sqrt(model.counts)
+        return cls(likelihood, model.eta, weight, values, basis, model.counts, clusters, model)
 
     @cached_property
     def draws(self) -> bool:
@@ -57,7 +68,7 @@ class Residuals:
         Not so beside a nuisance, whose fitted means have followed the events.
         """
         whole = bool(np.all(self.counts == np.rint(self.counts)))
-        known = self.clusters is None and not isinstance(self.weight, Nuisance)
+        known = self.clusters is None and self.nuisance is None
         return self.likelihood.is_binary and known and whole
 
     @property
@@ -68,7 +79,7 @@ class Residuals:
 
     @property
     def sketched(self) -> bool:
-        return isinstance(self.weight, Nuisance) and self.weight.spectrum.sketched
+        return self.nuisance is not None and self.nuisance.spectrum.sketched
 
     def observed(self) -> Array:
         return self._scores((self.counts * self.values)[None], self.counts @ self.values**2)
@@ -115,14 +126,19 @@ class Residuals:
             signs = heads[:, 0] + np.sqrt(counts - whole) * heads[:, 1]
         return signs * self.values, counts @ self.values**2
 
-    def _scores(self, sums: Array, squares: Array | float, added: Array | float = 0.0) -> Array:
+    def _scores(self, sums: Array, squares: Array | float, added: Any = 0.0) -> Array:
         """From each row's summed residuals. What is `added` does not count towards the length."""
         coordinates = sums / np.sqrt(self.counts)
-        explained = np.square(coordinates @ self.basis).sum(axis=1)
+        inside = coordinates @ self.basis
+        explained = np.square(inside).sum(axis=1)
+        coordinates -= inside @ self.basis.T
+        if isinstance(model := self.weight, Nuisance):
+            # By the length of the errors themselves, the test holds even at too large a strength.
+            explained += model.spectrum.squares(1 - model.shrinkage, coordinates.T)
         lengths = np.sqrt(np.maximum(squares - explained, 0.0))
         lengths[lengths <= 1e-7 * np.sqrt(squares)] = np.inf
-        coordinates += added
-        coordinates -= (coordinates @ self.basis) @ self.basis.T
+        if np.ndim(added):
+            coordinates += added - (added @ self.basis) @ self.basis.T
         return self.weight.root_transposed(coordinates.T / lengths).T
 
 

@@ -90,6 +90,10 @@ def _components(
     together = np.bincount(clusters, products) ** 2 - np.bincount(clusters, products**2 / counts)
     several = pairs > 1e-9 * totals
     votes = pairs[several] / totals[several]
-    shared = max(np.average(together[several] / pairs[several], weights=votes), 0.0) if votes.size else 0.0
+    shared = (
+        max(np.average(together[several] / pairs[several], weights=votes), 0.0)
+        if votes.size
+        else 0.0
+    )
     noise = max(residuals @ residuals - shared * squares.sum(), 0.0) / counts.sum()
     return (noise, shared) if noise + shared > 0 else (1.0, 0.0)

@@ -62,7 +62,7 @@ def array_test(
     grouped = for_arrays(null, tested, clusters)
     null = grouped.problem
     residuals = null_residuals(null, tested, near, grouped.clusters, options)
-    beyond = null.with_terms([_beyond(term, null.terms) for term in tested])
+    beyond = null.with_terms([_beyond(term, null.terms, residuals) for term in tested])
     energies = [_Energies(beyond, index) for index in range(len(tested))]
     voxels = max(prod(term.structure.shape) for term in tested)
     batch = int(np.clip(_BATCH_VALUES // max(voxels, len(near) // 2), 16, 1024))
@@ -131,9 +131,12 @@ def null_residuals(
             raise InvalidTestError(f"{refusal} cannot be fitted. {error}") from error
         exact, residuals = fit.exact, Residuals.of_fit(fit, clusters)
     else:
-        # A strength that came out too low would leave signal to the tested arrays.
-        model = fit_nuisance(null, near, [term.multiplier for term in tested]).cautious(1.0)
-        exact, residuals = model.exact, Residuals.of_nuisance(model, null.likelihood, clusters)
+        model = fit_nuisance(null, near, [term.multiplier for term in tested])
+        # A strength that came out too low would leave signal to the tested arrays, and that of a
+        # linearised fit tends to.
+        model = model.cautious(4.0 if null.likelihood.family.least_squares else 9.0)
+        new = not all(any(same_arrays(other, term) for other in null.terms) for term in tested)
+        exact, residuals = model.exact, Residuals.of_nuisance(model, null.likelihood, clusters, new)
     if exact:
         raise InvalidTestError(f"{refusal} already predicts the response perfectly.")
     return residuals
@@ -154,13 +157,15 @@ def array_dispute(remedy: str) -> str:
     )
 
 
-def _beyond(term: Term, others: Sequence[Term]) -> Term:
+def _beyond(term: Term, others: Sequence[Term], residuals: Residuals) -> Term:
     """With what other terms on the same arrays could stand in for taken out of its multiplier."""
     shared = [other.multiplier for other in others if same_arrays(other, term)]
     if not shared:
         return term
     columns = np.column_stack(shared)
-    rest = term.multiplier - columns @ np.linalg.lstsq(columns, term.multiplier)[0]
+    roots = np.sqrt((residuals.nuisance.noise if residuals.nuisance else residuals.weight).diagonal)
+    slopes = np.linalg.lstsq(columns * roots[:, None], term.multiplier * roots)[0]
+    rest = term.multiplier - columns @ slopes
     if np.linalg.norm(rest) <= 1e-9 * np.linalg.norm(term.multiplier):
         raise nothing_to_test(term.name)
     return replace(term, multiplier=rest)
