@@ -12,7 +12,7 @@ from tensorglm._analysis.record import Record
 from tensorglm._inference.covariance import Covariance
 from tensorglm._inference.estimate import Estimate
 from tensorglm._inference.outcome import two_sided
-from tensorglm._inference.subspace import StoredErrors
+from tensorglm._inference.subspace import StoredErrors, StoredSpan, listed
 from tensorglm._inference.voxels import Voxels
 from tensorglm._limits import MAX_MODEL_BYTES
 from tensorglm._structures import slices
@@ -20,6 +20,8 @@ from tensorglm._types import Array
 
 # What a saved covariance may take; the rest of the file is small beside it.
 _ROOM = MAX_MODEL_BYTES - 2**20
+# A covariance of up to so many parameters is written out in full, even where a span would do.
+_SMALL = 1000
 
 
 class Parameters:
@@ -131,12 +133,18 @@ class Parameters:
     def stored(self) -> Estimate:
         """The estimate without the rows. Terms too large for a file keep only their errors."""
         estimate = self._estimate
-        stored = any(isinstance(subspace, StoredErrors) for subspace in estimate.subspaces)
+        stored = any(isinstance(each, StoredErrors | StoredSpan) for each in estimate.subspaces)
         with self._running():
             if (covariance := estimate.covariance) is None or stored:
                 return estimate.replaced(covariance, estimate.withheld, estimate.subspaces)
-            if 8 * estimate.n_entries**2 <= _ROOM or not any(estimate.subspaces):
-                return estimate.explicit()
+            size = estimate.n_entries
+            if 8 * size**2 <= _ROOM or not any(estimate.subspaces):
+                if size <= max(_SMALL, 2 * covariance.root.shape[1]):
+                    return estimate.explicit()
+                covariance, subspaces = listed(
+                    covariance, estimate.slices, estimate.subspaces, estimate.structures
+                )
+                return estimate.replaced(covariance, None, subspaces)
             kept, subspaces = np.ones(covariance.root.shape[1], bool), list(estimate.subspaces)
             for index in np.flatnonzero([subspace is not None for subspace in subspaces]):
                 voxels, kept[estimate.slices[index + 1]] = self.voxels[index], False

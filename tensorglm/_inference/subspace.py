@@ -169,6 +169,23 @@ class _DrawnSubspace(Subspace):
         return total
 
 
+class StoredSpan(Subspace):
+    """A span as a file keeps it: orthonormal `directions`, (size, *shape), and no subject."""
+
+    def __init__(
+        self, directions: Array, prior: float, matrices: Sequence[Array], structure: Structure
+    ) -> None:
+        self._symmetric = structure if isinstance(structure, SymmetricFull) else None
+        self.directions, self.prior, self.matrices = directions, prior, tuple(matrices)
+        self.size, self.shape = len(directions), directions.shape[1:]
+
+    def _expand(self, rows: Array) -> Array:
+        return np.tensordot(rows, self.directions, 1)
+
+    def _reduce(self, batch: Array) -> Array:
+        return batch.reshape(len(batch), -1) @ self.directions.reshape(self.size, -1).T
+
+
 class StoredErrors(Subspace):
     """What a file keeps of a term that is too large for its covariance: standard errors alone."""
 
@@ -198,6 +215,27 @@ def subspace_of(solution: Solution, index: int, assumptions: Assumptions) -> Sub
         return _DrawnSubspace(solution, index, span, scale)
     ridge = solution.problem.likelihood.n * term.penalty._strength
     return Subspace(span, scale / ridge, term.structure)
+
+
+def listed(
+    covariance: Covariance,
+    parts: Sequence[slice],
+    subspaces: Sequence[Subspace | None],
+    structures: Sequence[Structure],
+) -> tuple[Covariance, list[Subspace | None]]:
+    """What `written_out` holds, in less room: each span as the covariance's principal directions.
+
+    A span's own directions would not do, because the first of them is one subject's array.
+    """
+    root, null, stored = covariance.root.copy(), covariance.null.copy(), list(subspaces)
+    for index, (part, subspace) in enumerate(zip(parts[1:], subspaces, strict=True)):
+        if subspace is not None:
+            turn = np.linalg.eigh(root[:, part].T @ root[:, part])[1]
+            root[:, part], null[:, part] = root[:, part] @ turn, null[:, part] @ turn
+            stored[index] = StoredSpan(
+                subspace._expand(turn.T), subspace.prior, subspace.matrices, structures[index]
+            )
+    return Covariance(np.linalg.qr(root).R, null), stored
 
 
 def written_out(

@@ -11,7 +11,7 @@ from tensorglm._fitting.choices import Divisors, Path, Selection, Trial
 from tensorglm._inference.estimate import Covariance, Estimate
 from tensorglm._inference.outcome import Outcome
 from tensorglm._inference.satterthwaite import DegreesOfFreedom
-from tensorglm._inference.subspace import StoredErrors
+from tensorglm._inference.subspace import StoredErrors, StoredSpan, Subspace
 from tensorglm._limits import MAX_PARAMETERS
 from tensorglm._penalties import NO_PENALTY, PENALTIES, Penalty
 from tensorglm._saving import layout
@@ -36,9 +36,9 @@ def record_from(manifest: dict[str, Any]) -> Record:
         _structure(saved.child("structure"), geometry.working_shape)
         for saved, geometry in zip(saved_terms, geometries, strict=True)
     ]
-    errors = list(map(_errors, saved_terms, geometries, structures))
+    subspaces = list(map(_subspace, saved_terms, geometries, structures))
     size = len(description.exog_names) + sum(
-        structure.size for structure, its in zip(structures, errors, strict=True) if not its
+        structure.size for structure, its in zip(structures, subspaces, strict=True) if not its
     )
     top.require(size <= MAX_PARAMETERS, "terms", f"has over {MAX_PARAMETERS:,} parameters")
     terms = list(map(_term, saved_terms, geometries, structures))
@@ -53,7 +53,7 @@ def record_from(manifest: dict[str, Any]) -> Record:
         family=family,
         recipe=recipe,
         estimate=_estimate(
-            top.child("estimate"), len(description.exog_names), saved_terms, structures, errors
+            top.child("estimate"), len(description.exog_names), saved_terms, structures, subspaces
         ),
         terms=terms,
         random=_random(top, recipe),
@@ -106,14 +106,14 @@ def _estimate(
     n_covariates: int,
     terms: list[Fields],
     structures: list[Structure],
-    errors: list[StoredErrors | None],
+    subspaces: list[Subspace | None],
 ) -> Estimate:
     points = [
         structure.point(term.array("entries", structure.n_entries, finite=True))
         for term, structure in zip(terms, structures, strict=True)
     ]
     size = n_covariates + sum(
-        s.n_entries for s, its in zip(structures, errors, strict=True) if not its
+        its.size if its else s.n_entries for s, its in zip(structures, subspaces, strict=True)
     )
     withheld, covariance = saved.get("withheld", str, NONE), None
     if not withheld:
@@ -124,12 +124,23 @@ def _estimate(
         dfs = saved.array("dfs", n_covariates, finite=True)
         saved.require(df_denom and df_denom > 0 and (dfs > 0).all(), "dfs", "must be positive")
         df_denom = DegreesOfFreedom(dfs, df_denom)
-    return Estimate(gamma, structures, points, covariance, df_denom, withheld, errors)
+    return Estimate(gamma, structures, points, covariance, df_denom, withheld, subspaces)
 
 
-def _errors(term: Fields, geometry: Geometry, structure: Structure) -> StoredErrors | None:
+def _span(term: Fields, structure: Structure) -> StoredSpan:
+    saved, shape = term.child("span"), structure.shape
+    term.require(structure.linear, "span", "belongs only to a term of full rank")
+    directions, prior = saved.array("directions", None, *shape), saved.get("prior", *NUMBER)
+    saved.require(len(directions), "directions", "is empty")
+    saved.require(0 <= prior < math.inf, "prior", "is not a variance")
+    modes = enumerate(shape) if "matrix0" in saved.values else ()
+    matrices = [saved.array(f"matrix{mode}", p, p, finite=True) for mode, p in modes]
+    return StoredSpan(directions, prior, matrices, structure)
+
+
+def _subspace(term: Fields, geometry: Geometry, structure: Structure) -> Subspace | None:
     if not term.has("errors"):
-        return None
+        return _span(term, structure) if term.has("span") else None
     saved = term.child("errors")
     term.require(structure.linear, "errors", "belong only to a term of full rank")
     return StoredErrors(

@@ -18,7 +18,7 @@ def _from_format_1(manifest: dict[str, Any]) -> dict[str, Any]:
     for term in terms if isinstance(terms, list) else ():
         if isinstance(term, dict):
             term["geometry"] = geometry.from_format_1(term.get("geometry"))
-            term["errors"] = None
+            term["errors"] = term["span"] = None
             if isinstance(term.get("test"), dict):
                 term["test"] |= dict.fromkeys(("effect", "sd", "pivots", "predictable"))
     if isinstance(manifest.get("estimate"), dict):

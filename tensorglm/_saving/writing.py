@@ -8,7 +8,7 @@ from tensorglm._files import replacing
 from tensorglm._fitting.choices import Path, Selection
 from tensorglm._inference.outcome import Outcome
 from tensorglm._inference.satterthwaite import DegreesOfFreedom
-from tensorglm._inference.subspace import StoredErrors, Subspace
+from tensorglm._inference.subspace import StoredErrors, StoredSpan, Subspace
 from tensorglm._penalties import PENALTIES, Penalty
 from tensorglm._runtime import running
 from tensorglm._saving import family, geometry, layout, recipe
@@ -78,6 +78,7 @@ def _term(record: Record, index: int) -> dict[str, Any]:
         "structure": record.estimate.structures[index].saved(),
         "entries": record.estimate.points[index].entries,
         "errors": _errors(record.estimate.subspaces[index]),
+        "span": _span(record.estimate.subspaces[index]),
         "anchors": term.anchors,
         "penalty": _penalty(term.penalty),
         "path": term.path and _path(term.path),
@@ -90,6 +91,13 @@ def _errors(subspace: Subspace | None) -> dict[str, Any] | None:
     if not isinstance(subspace, StoredErrors):
         return None
     return {"entries": subspace.of_entries, "voxels": subspace.of_voxels}
+
+
+def _span(subspace: Subspace | None) -> dict[str, Any] | None:
+    if not isinstance(subspace, StoredSpan):
+        return None
+    matrices = {f"matrix{mode}": matrix for mode, matrix in enumerate(subspace.matrices)}
+    return {"directions": subspace.directions, "prior": subspace.prior, **matrices}
 
 
 def _penalty(penalty: Penalty) -> dict[str, Any] | None:

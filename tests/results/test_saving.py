@@ -218,3 +218,29 @@ def test_a_place_that_cannot_be_written_is_named(rich, tmp_path):
         rich[0].save(tmp_path / "absent" / "model")
     with pytest.raises(tg.InputError, match="it is a folder"):
         rich[0].save(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "options, fit",
+    [
+        ("penalty=smooth(1.0)", {}),
+        ("penalty=ridge(1.0)", {"cov_type": "HC1"}),
+        ("penalty=ridge(1.0), symmetric=True", {}),
+    ],
+)
+def test_a_wide_term_keeps_its_whole_covariance_in_a_small_file(options, fit, tmp_path):
+    data = tg.datasets.simulate(n=50, shape=(34, 34), ranks=1).data
+    data["img"] = data["img"] + data["img"].swapaxes(1, 2)
+    result = tg.glm(f"y ~ age + tucker(img, 'full', {options})", data).fit(**fit)
+    result.save(tmp_path / "model")
+    loaded = tg.load(tmp_path / "model")
+    assert (tmp_path / "model").stat().st_size < 8 * 34**4 / 10
+    assert_allclose(loaded.cov_params(), result.cov_params(), atol=1e-10)
+    assert_allclose(loaded.tensors["img"].bse, result.tensors["img"].bse)
+    assert_allclose(*(each.get_prediction(data).se_mean for each in (loaded, result)))
+    loaded.save(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == (tmp_path / "model").read_bytes()
+    # The directions are the covariance's own, and so reveal no more than it does.
+    estimate = loaded._record.estimate
+    block = estimate.covariance.root[:, 2:].T @ estimate.covariance.root[:, 2:]
+    assert_allclose(block, np.diag(block.diagonal()), atol=1e-12)
