@@ -1,14 +1,14 @@
 """How fits are compared: information criteria, and deviance on held-out rows."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from tensorglm._fitting.problem import Problem
+from tensorglm._fitting.problem import Problem, Term
 from tensorglm._fitting.solver import Solution
 from tensorglm._fitting.subject_space import with_spans
 from tensorglm._likelihoods import Likelihood
@@ -31,6 +31,8 @@ class Criterion:
     quasi: bool = False
     #: The best score is wanted only to compare candidates by, and a coarse path will do.
     quick: bool = False
+    #: The arrays as each fold learned them, which serve every candidate.
+    _learned: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def score(
         self, solution: Solution, folds: Sequence[Solution], tests: Sequence[Problem]
@@ -76,12 +78,19 @@ class Criterion:
         """The training and held-out problems. What is learned is learned again for each."""
         trains, tests = [], []
         for train, test in self.splits:
-            relearned = problem.with_terms([term.relearned(train) for term in problem.terms])
+            relearned = problem.with_terms([self._relearned(t, train) for t in problem.terms])
             if any(term.relearn for term in problem.terms):
                 relearned = with_spans(relearned)
             trains.append(relearned.take(train))
             tests.append(relearned.take(test))
         return trains, tests
+
+    def _relearned(self, term: Term, train: Array) -> Term:
+        if term.relearn is None:
+            return term
+        if (key := (term.relearn, train.tobytes())) not in self._learned:
+            self._learned[key] = term.relearn(train)
+        return replace(term, arrays=self._learned[key], span=None)
 
 
 def _restricted_deviance(solution: Solution, quasi: bool) -> float:

@@ -50,7 +50,7 @@ figure.wide { flex-basis: 100% }
 img { width: 100% }
 figcaption { color: #555; font-size: 0.87rem }
 """
-_WIDE_INCHES = 6.5
+_WIDE_INCHES, _REGION_ROWS = 6.5, 16
 
 
 def write_report(
@@ -126,7 +126,7 @@ def _regions(found: Regions, background: Any) -> str:
         f"{regions.heading(found)} Lines are the regions' borders, and numbers their labels. An "
         "interval that reaches the edge of the plot goes on beyond it."
     )
-    drawn = _figure(draw_regions(found, background, None), caption)
+    drawn = _figure(draw_regions(found, background, None, _REGION_ROWS), caption)
     table = f'<div class="regions">{regions.table_as_html(found)}</div>'
     return f"{_section(f'Regions of {found.term}', [drawn])}\n{table}"
 
@@ -152,6 +152,8 @@ def _maps(
     )
     if not term.estimate.withheld:
         shown = "with no threshold" if threshold is None else "where p passes the threshold"
+        if term.record.penalty.alpha:
+            shown += ". Under a penalty this describes the estimate, and is no test"
         yield _figure(
             maps.draw(term, "tvalues", threshold, adjust, background),
             f"Each coefficient over its standard error, {shown}.",
