@@ -12,19 +12,21 @@ import scipy.linalg
 from tensorglm._arrays.cohorts.cohort import Cohort
 from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._arrays.passes.gram import bordered_gram
-from tensorglm._arrays.passes.scales import RescaledCohort, voxel_scales
+from tensorglm._arrays.passes.scales import RescaledCohort, sampled_scales
 from tensorglm._arrays.passes.sketch import count_sketches
 from tensorglm._fitting import Problem
 from tensorglm._limits import require_memory
 from tensorglm._multilinear import gram
 from tensorglm._types import Array
 
-#: K is sketched where the subjects and the voxels both exceed this number.
+#: K is sketched where the subjects and the voxels both exceed this number, and from half as many
+#: subjects where its products would take longer than the rest of a summary.
 EXACT_SIZE = 3000
+_EXACT_PRODUCTS = 2**36
 #: The columns of the sketch. A third as many again measure what it misses.
 SKETCH_WIDTH = 768
 _EXACT_VALUES = 2**26
-_SKETCH_VALUES = 2**25
+_SKETCH_VALUES = 2**24
 _NEGLIGIBLE = 1e-11
 
 Whitening = Callable[[Array], Array]
@@ -82,7 +84,7 @@ def kernels_of(problem: Problem, index: int) -> list[Kernel]:
     in which the units are evened out.
     """
     term, counts = problem.terms[index], problem.likelihood.freq_weights
-    cohorts, scales = [term.arrays.cohort], voxel_scales(term.arrays.cohort, counts)
+    cohorts, scales = [term.arrays.cohort], sampled_scales(term.arrays.cohort, counts)
     centred = problem.covariates.spans(term.multiplier)
     if not term.multiplier.any() or (centred and not scales.variance.any()):
         return []
@@ -102,7 +104,7 @@ def _kernel(cohort: Cohort, multiplier: Array, shares: Array, centred: bool) -> 
     if size < n and (size <= width or (size <= EXACT_SIZE and n * size <= _EXACT_VALUES)):
         flat = Contractor(cohort).flat()
         kernel = Kernel(features=entered(flat[:, flat.any(axis=0)]))
-    elif n <= EXACT_SIZE:
+    elif n <= EXACT_SIZE / (1 if n * n * size <= _EXACT_PRODUCTS else 2):
         bordered = bordered_gram(Contractor(cohort))
         matrix, border = bordered[:-1, :-1], bordered[-1, :-1]
         if not centred:

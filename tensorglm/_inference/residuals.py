@@ -115,9 +115,9 @@ class Residuals:
     def _flipped(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         counts = self.counts
         if self.clusters is not None:
-            signs = counts * _signs(rng, (count, self.clusters.max() + 1))[:, self.clusters]
+            signs = counts * random_signs(rng, (count, self.clusters.max() + 1))[:, self.clusters]
         elif (counts == 1).all():
-            signs = _signs(rng, (count, len(counts)))
+            signs = random_signs(rng, (count, len(counts)))
         else:
             # A weight of k is k rows, each with its own sign, and a fraction is part of one more.
             whole = np.floor(counts).astype(np.int64)
@@ -142,5 +142,5 @@ class Residuals:
         return self.weight.root_transposed(coordinates.T / lengths).T
 
 
-def _signs(rng: np.random.Generator, shape: Shape) -> Array:
+def random_signs(rng: np.random.Generator, shape: Shape) -> Array:
     return np.where(rng.random(shape) < 0.5, -1.0, 1.0)

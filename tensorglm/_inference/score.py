@@ -6,14 +6,15 @@ from math import prod
 
 import numpy as np
 
-from tensorglm._arrays.passes.scales import voxel_scales
-from tensorglm._arrays.passes.sums import centred_sums
+from tensorglm._arrays.passes.scales import sampled_scales
+from tensorglm._arrays.passes.sums import centred_sums, combined
 from tensorglm._fitting import Options, Problem, Solution, Term, best_fit
 from tensorglm._inference.assumptions import Assumptions, few_clusters
 from tensorglm._inference.groups import for_arrays
 from tensorglm._inference.nesting import same_arrays
 from tensorglm._inference.nuisance import fit_nuisance
 from tensorglm._inference.outcome import SKETCHED, Outcome
+from tensorglm._inference.pooled import Pooled, pooled
 from tensorglm._inference.resampling import sequential_test
 from tensorglm._inference.residuals import Residuals
 from tensorglm._limits import require_memory
@@ -63,24 +64,26 @@ def array_test(
     null = grouped.problem
     residuals = null_residuals(null, tested, near, grouped.clusters, options)
     beyond = null.with_terms([_beyond(term, null.terms, residuals) for term in tested])
-    energies = [_Energies(beyond, index) for index in range(len(tested))]
     voxels = max(prod(term.structure.shape) for term in tested)
     batch = int(np.clip(_BATCH_VALUES // max(voxels, len(near) // 2), 16, 1024))
-    require_memory(24.0 * batch * voxels, "The score test", "Use a basis to shrink the arrays.")
+    pools = None if grouped.within else pooled(residuals, voxels, n_resamples)
+    needed = voxels * (24.0 * batch + (0 if pools is None else 12.0 * pools.size))
+    require_memory(needed, "The score test", "Use a basis to shrink the arrays.")
+    energies = [_Energies(beyond, index, pools) for index in range(len(tested))]
     both = not all(each.scales.even for each in energies)
 
     def statistics(scores: Array) -> Array:
         scores = grouped.centred(scores.T).T
         return np.sum([each(scores, both, len(tested) > 1) for each in energies], axis=0)
 
-    test = resampled_test(residuals, statistics, both, batch, n_resamples, seed)
+    test = resampled_test(pools or residuals, statistics, both, batch, n_resamples, seed)
     if null.ordinary:
         return test
     return replace(test, method=f"partial {test.method}{SKETCHED * residuals.sketched}")
 
 
 def resampled_test(
-    residuals: Residuals,
+    residuals: Residuals | Pooled,
     statistics: Callable[[Array], Array],
     several: bool,
     batch: int,
@@ -174,17 +177,23 @@ def _beyond(term: Term, others: Sequence[Term], residuals: Residuals) -> Term:
 class _Energies:
     """What a term's ranks keep of the score array, as it is and with every voxel at unit SD."""
 
-    def __init__(self, problem: Problem, index: int) -> None:
+    def __init__(self, problem: Problem, index: int, pools: Pooled | None) -> None:
         self._term = term = problem.terms[index]
         counts = problem.likelihood.freq_weights * term.multiplier**2
-        self.scales = voxel_scales(term.arrays.cohort, counts)
+        self.scales = sampled_scales(term.arrays.cohort, counts)
         self._centre = self.scales.mean * problem.covariates.spans(term.multiplier)
         self._unit = np.sqrt(np.mean(self.scales.variance + (self.scales.mean - self._centre) ** 2))
         self._size = np.sqrt(counts.sum() / problem.likelihood.n)
+        self._pools = None
+        if pools is not None:
+            self._pools = pools.sums(term.arrays.cohort, term.multiplier, self._centre)
 
     def __call__(self, scores: Array, both: bool, in_own_units: bool) -> Array:
         term, unit = self._term, self._unit or 1.0
-        sums = centred_sums(term.arrays.cohort, (scores * term.multiplier).T, self._centre)
+        if self._pools is None:
+            sums = centred_sums(term.arrays.cohort, (scores * term.multiplier).T, self._centre)
+        else:
+            sums = combined(scores, self._pools)
         factors = [1 / unit, self.scales.inverse_sd][: 1 + both]
 
         def energies(part: Array) -> Array:

@@ -169,14 +169,15 @@ def _test(term: TermRecord, test: Outcome | str) -> str:
     if isinstance(test, str):
         return test
     kind, _, scheme = test.method.removesuffix(SKETCHED).partition("score, ")
+    scheme, comma, pools = scheme.partition(", ")
     beside = "beside ridge on all voxels of the other arrays " if kind else ""
     ranks = "rank 2 in each mode" if term.selection else "the term's ranks"
     return (
         f"We tested whether {term.name} has any effect {beside}by a score test (the squared norm "
         f"of the score array, truncated to {ranks}; where voxels differ in spread, also with each "
         f"at unit spread), referred to {test.n_resamples} "
-        f"{_SCHEMES.get(scheme, scheme)}, with Besag and Clifford's sequential stopping: "
-        f"p = {test.pvalue:.3g} (Monte Carlo error {test.mc_error:.3f})."
+        f"{_SCHEMES.get(scheme, scheme)}{comma}{pools}, with Besag and Clifford's sequential "
+        f"stopping: p = {test.pvalue:.3g} (Monte Carlo error {test.mc_error:.3f})."
     )
 
 

@@ -1,5 +1,7 @@
 """The summary's content: its tables as rows of text, and what is said below them."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,19 +10,21 @@ from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.hypotheses import wald_disputes
 from tensorglm._analysis.record import Record
 from tensorglm._analysis.terms import TermAnalysis, voxel_doubt
-from tensorglm._inference.outcome import SKETCHED, Outcome, interval
+from tensorglm._inference.outcome import LEVEL, SKETCHED, Outcome, interval
 from tensorglm._reporting.models import notes_on_model, thresholds
 from tensorglm._reporting.rendering import Grid, TensorSummary, html_table, size_of
-from tensorglm.errors import InferenceWarning, LimitError, _warn
+from tensorglm.errors import InferenceWarning, LimitError, NoDataError, _warn
 
 
 def summarise(analysis: Analysis, alpha: float, full: bool, tests: bool | None) -> TensorSummary:
     """With `tests` None, those that are already known are shown and no other is run."""
     record = analysis.record
-    outcomes = {t.name: analysis.default_test(t.name) if tests else None for t in record.terms}
+    # As one call, which checks only once that the arrays are unchanged.
+    with analysis.running():
+        outcomes = {t.name: analysis.default_test(t.name) if tests else None for t in record.terms}
+        partials, advice, disputes = _partial_tests(analysis, tests)
     if tests is None:
         outcomes = {name: analysis.known_test(name) for name in outcomes}
-    partials, advice, disputes = _partial_tests(analysis, tests)
     coefficients = _coefficients(analysis, alpha, full, partials)
     grids = [_fit_block(record), coefficients, *_own_parameters(record), _terms(record, outcomes)]
     description = record.description
@@ -82,7 +86,21 @@ def _partial_tests(
     disputes = wald_disputes(analysis) if wanted else []
     for text in disputes:
         _warn(text, InferenceWarning)
-    return tests, notes, disputes
+    return tests, [*notes, *(_only_less_precise(analysis, tests) if wanted else ())], disputes
+
+
+def _only_less_precise(analysis: Analysis, tests: dict[str, Outcome | str]) -> Iterator[str]:
+    names, pvalues = analysis.record.description.exog_names, analysis.parameters.covariate_pvalues()
+    rejected = [name for name, pvalue in zip(names, pvalues, strict=True) if pvalue <= LEVEL]
+    for name in rejected:
+        unconfirmed = isinstance(test := tests.get(name), Outcome) and test.pvalue > LEVEL
+        with contextlib.suppress(LimitError, NoDataError):
+            if unconfirmed and not analysis.partials.disputes(name):
+                yield (
+                    f"Only the Wald test finds {name!r}, and it is the more precise. Nothing "
+                    "suggests that the ranks miss a signal or that the arrays predict this "
+                    "covariate, so you may report it as resting on the ranks."
+                )
 
 
 def term_as_html(term: TermAnalysis) -> str:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from math import prod
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,6 +12,7 @@ from tensorglm._arrays.cohorts.derived import DerivedCohort
 from tensorglm._types import Array
 
 _PIECE_VALUES = 2**18
+_SAMPLE, _RUNS, _LARGE = 2048, 32, 2**27
 # Above this kurtosis a voxel varies little because it is seldom touched, not because of its units.
 _SPARSE = 20.0
 _QUIET, _QUIET_SHARE = 30.0, 0.02
@@ -55,13 +57,30 @@ def voxel_scales(cohort: Cohort, counts: Array) -> Scales:
     """From one pass, with each subject counted so many times. They are kept with the cohort."""
     known, key = _known.setdefault(cohort, {}), counts.tobytes()
     if key not in known:
-        # About one subject's array, a voxel that never varies is exactly zero.
-        origin = cohort.take(np.array([counts.argmax()])).map(_copy)[0]
-        m1, m2, m3, m4 = cohort.sum(partial(_powers, origin=origin), counts / counts.sum())
-        variance = np.maximum(m2 - m1**2, 0.0)
-        fourth = np.maximum(m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4, variance**2)
-        known[key] = Scales(origin + m1, variance, fourth)
+        known[key] = _computed(cohort, counts)
     return known[key]
+
+
+def sampled_scales(cohort: Cohort, counts: Array) -> Scales:
+    """The same from some runs of subjects, if there are very many. They only weigh the voxels."""
+    rows = np.flatnonzero(counts)
+    if len(rows) < 2 * _SAMPLE or len(rows) * prod(cohort.shape) < _LARGE:
+        return voxel_scales(cohort, counts)
+    known, key = _known.setdefault(cohort, {}), b"sample" + counts.tobytes()
+    if key not in known:
+        runs = np.array_split(rows, _RUNS)
+        rows = np.concatenate([run[: _SAMPLE // _RUNS] for run in runs])
+        known[key] = _computed(cohort.take(rows), counts[rows])
+    return known[key]
+
+
+def _computed(cohort: Cohort, counts: Array) -> Scales:
+    # About one subject's array, a voxel that never varies is exactly zero.
+    origin = cohort.take(np.array([counts.argmax()])).map(_copy)[0]
+    m1, m2, m3, m4 = cohort.sum(partial(_powers, origin=origin), counts / counts.sum())
+    variance = np.maximum(m2 - m1**2, 0.0)
+    fourth = np.maximum(m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4, variance**2)
+    return Scales(origin + m1, variance, fourth)
 
 
 class RescaledCohort(DerivedCohort):
