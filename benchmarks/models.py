@@ -129,35 +129,34 @@ def partial(runs: int = 300) -> None:
     print_table([f"Size ({runs} runs)", *header], rows)
 
 
-def covered(family: str, size: int, symmetric: bool, per: int, spread: float, rng: Rng) -> Any:
-    """With and without bias reduction where it applies: B's and age's coverage, and B's length."""
+def low_rank_study(
+    family: str, rank: int, per: int, spread: float, rng: Rng, size: int = 1, symmetric: bool = False
+) -> tuple[str, Data, Any]:
+    """The formula, the data and B, with so many rows `per` parameter, in groups of some `size`."""
     shape = (8, 8) if symmetric else (6, 5, 4)
-    n = per * (17 if symmetric else 28)
-    img, coef = rng.standard_normal((n, *shape)), random_tucker(shape, (2,) * len(shape), rng)
-    # Two components of like size, so that the ranks are clear.
+    n = per * (17 if symmetric else {1: 15, 2: 28}[rank])
+    img, coef = rng.standard_normal((n, *shape)), random_tucker(shape, (rank,) * len(shape), rng)
+    # Components of like size, so that the ranks are clear.
     left, _, right = np.linalg.svd(coef.reshape(shape[0], -1), full_matrices=False)
-    coef = (left[:, :2] * [1, -1] @ (left[:, :2].T if symmetric else right[:2])).reshape(shape)
+    left, right = left[:, :rank], left[:, :rank].T if symmetric else right[:rank]
+    coef = (left * [1, -1][:rank] @ right).reshape(shape)
     if symmetric:
         img = (img + img.swapaxes(1, 2)) * ~np.eye(8, dtype=bool)
     coef *= spread / np.tensordot(img, coef, coef.ndim).std()
     age, group = rng.standard_normal(n), np.arange(n) // size
     eta = age / 2 + np.tensordot(img, coef, coef.ndim) + (size > 1) * rng.standard_normal(n)[group]
-    data = {"img": img, "age": age, "group": group, **respond(family, eta, rng)}
-    formula = f"age + tucker(img, 2, symmetric={symmetric})" + " + (1 | group)" * (size > 1)
+    formula = f"age + tucker(img, {rank}, symmetric={symmetric})" + " + (1 | group)" * (size > 1)
+    return formula, {"img": img, "age": age, "group": group, **respond(family, eta, rng)}, coef
 
-    def measured(**options: Any) -> list[float]:
-        result = fitted(family, formula, data, **options)
-        term = result.tensors["img"]
-        (low, high), known = term.conf_int(), np.isfinite(term.bse)
-        gap = abs(result.params["age"] - 0.5) / result.bse["age"]
-        inside = ((low <= coef) & (coef <= high))[known].mean()
-        return [
-            inside,
-            gap <= 1.96,
-            np.vdot(term.coef[known], coef[known]) / np.sum(coef[known] ** 2),
-        ]
 
-    return measured
+def measured(family: str, study: tuple[str, Data, Any], **options: Any) -> list[float]:
+    """The coverage of B and of age, and the estimate's projection on B."""
+    result, coef = fitted(family, *study[:2], **options), study[2]
+    term = result.tensors["img"]
+    (low, high), known = term.conf_int(), np.isfinite(term.bse)
+    inside = ((low <= coef) & (coef <= high))[known].mean()
+    gap = abs(result.params["age"] - 0.5) / result.bse["age"]
+    return [inside, gap <= 1.96, np.vdot(term.coef, coef) / np.sum(coef**2)]
 
 
 def coverage(runs: int = 100) -> None:
@@ -171,27 +170,27 @@ def coverage(runs: int = 100) -> None:
         "Three scans a person, logistic": ("binomial", 3, False, {}),
         "Bias-reduced logistic": ("binomial", 1, False, {"bias_reduction": True}),
     }
-    rows = (
-        [name, f"{share(lambda rng, c=case: covered(*c[:3], 25, 1.5, rng)(**c[3])[0], runs):.3f}"]
-        for name, case in cases.items()
-    )
+
+    def trial(family: str, size: int, symmetric: bool, options: Data, rng: Rng) -> float:
+        study = low_rank_study(family, 2, 25, 1.5, rng, size, symmetric)
+        return measured(family, study, **options)[0]
+
+    rows = ([name, f"{share(given(trial, *case), runs):.3f}"] for name, case in cases.items())
     print_table(["25 rows a parameter", f"Coverage of B ({runs} runs)"], rows)
 
 
 def firth(runs: int = 300) -> None:
-    def trial(rng: Rng) -> list[list[float]]:
-        measured = covered("binomial", 1, False, 5, 2.0, rng)
-        return [measured(bias_reduction=reduced) for reduced in (False, True)]
+    def rows() -> Iterator[list[object]]:
+        for rank, reduced in ((rank, reduced) for rank in (1, 2) for reduced in (False, True)):
+            rngs = (np.random.default_rng([15, run]) for run in range(runs))
+            studies = (low_rank_study("binomial", rank, 5, 2.0, rng) for rng in rngs)
+            found = [measured("binomial", s, bias_reduction=reduced, tol=1e-5) for s in studies]
+            # Separated fits are infinitely long, which a mean would not survive.
+            figures = [*np.mean(found, axis=0)[:2], np.median(found, axis=0)[2]]
+            yield [rank, reduced, *(f"{figure:.3f}" for figure in figures)]
 
-    values = np.array([trial(np.random.default_rng([15, run])) for run in range(runs)])
-    # Separated fits are infinitely long, which a mean would not survive.
-    columns = [*values[..., :2].mean(axis=0).T, np.median(values[..., 2], axis=0)]
-    rows = [
-        [name, *(f"{column[k]:.3f}" for column in columns)]
-        for k, name in enumerate(("Maximum likelihood", "`bias_reduction=True`"))
-    ]
-    print_table([f"{runs} runs", "Coverage of B", "of age", "Median projection on B"], rows)
-    print(f"Mean projection with bias reduction: {values[:, 1, 2].mean():.3f}")
+    header = ["Ranks", "`bias_reduction`", "Coverage of B", "of age", "Median projection on B"]
+    print_table(header, rows())
 
 
 def speed() -> None:

@@ -103,7 +103,7 @@ class Assumptions:
         """(k, r): times its transpose, the covariance of the solver's coordinates."""
         root = solution.information.root
         if not self.robust:
-            return root * np.sqrt(self.scale_of(solution))
+            return root * np.sqrt(self.scale_of(solution) * _search_allowance(solution))
         sandwich, n, count = Sandwich(solution), solution.problem.likelihood.n, self.n_clusters
         kind = self.cov_type if count is None else self.correction
         meat = sandwich.meat(self.clusters, {"HC3": 1.0, "CR2": 0.5}.get(kind, 0.0))
@@ -123,6 +123,17 @@ class Assumptions:
         scale = self.scale_of(solution)
         free = self.robust and solution.problem.likelihood.free_variance
         return max(scale, solution.pearson_scale) if free else scale
+
+
+def _search_allowance(solution: Solution) -> float:
+    """Firth's correction takes a low-rank term's directions as given, but they were searched for.
+
+    That costs the small samples that it serves about one observation for each parameter.
+    """
+    if solution.adjusted is None:
+        return 1.0
+    n, terms = solution.problem.likelihood.n, solution.problem.terms
+    return n / (n - sum(term.structure.size for term in terms if term.smaller()))
 
 
 def few_clusters(count: int | None) -> list[str]:

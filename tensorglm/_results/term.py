@@ -89,11 +89,18 @@ class TermResults:
 
     @property
     def path(self) -> pd.DataFrame | None:
-        """For a tuned penalty, each `alpha` that was tried, its `df` and its criterion."""
+        """For a tuned penalty, each `alpha` that was tried, its `df` and its criterion.
+
+        A column "loo" is repeated under the name that release 0.1.0 gave the default criterion:
+        "gcv" for a continuous response, and otherwise "cv".
+        """
         path = self._term.path
         if path is None:
             return None
-        return pd.DataFrame({"alpha": path.alphas, "df": path.dfs, path.criterion: path.scores})
+        columns = {"alpha": path.alphas, "df": path.dfs, path.criterion: path.scores}
+        if path.criterion == "loo":
+            columns["cv" if self._analysis.analysis.record.family.fixed_scale else "gcv"] = path.scores
+        return pd.DataFrame(columns)
 
     @property
     def rank_table(self) -> pd.DataFrame | None:

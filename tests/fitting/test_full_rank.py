@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import zarr
 from scipy import optimize, special
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
 from studies import assert_close, fit, flat, kron, simulate
 
 import tensorglm as tg
@@ -150,6 +150,15 @@ def test_logistic_reml_maximises_laplaces_approximation(shape):
 
     best = optimize.minimize_scalar(loss, bounds=(-6, 3), method="bounded")
     assert_close(result.tensors["img"].alpha, np.exp(best.x), 3e-3)
+
+
+@both
+def test_the_default_path_is_scikit_learns_leave_one_out(shape):
+    data = study(shape)
+    path = fit("y ~ tucker(img, 'full', penalty=ridge())", data).tensors["img"].path
+    peer = RidgeCV(70 * path["alpha"].to_numpy(), store_cv_results=True)
+    errors = peer.fit(flat(data["img"]), data["y"]).cv_results_.mean(axis=0)
+    np.testing.assert_allclose(path["loo"], errors, rtol=1e-5)
 
 
 def test_reml_needs_a_quadratic_penalty():
