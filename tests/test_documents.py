@@ -1,23 +1,24 @@
-"""Every example in the README and the manual runs, and so does every vignette."""
+"""Every example in the manual runs, and so does every vignette."""
 
+import ast
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import nibabel as nib
+import numpy as np
 import pytest
 
 from tensorglm._cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-PAGES = [
-    p
-    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in p.read_text("utf-8")
-]
+PAGES = [p for p in sorted(ROOT.glob("docs/*.md")) if "```python" in p.read_text("utf-8")]
+TUTORIALS = {"stroke.md": "soop", "eeg.md": "eeg"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorglm.TensorGLMWarning")
 
@@ -29,19 +30,47 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.fixture(scope="module")
+def small(shared, tmp_path_factory):
+    """The real data, with the stroke cohort cut down to 100 rows and every third voxel."""
+    data, stroke = tmp_path_factory.mktemp("small") / "data", shared / "data" / "soop"
+    (maps := data / "soop" / "NIfTI").mkdir(parents=True)
+    (data / "eeg").symlink_to(shared.resolve() / "data" / "eeg")
+    lines = (stroke / "participants.tsv").read_text().splitlines()[:101]
+    (maps.parent / "participants.tsv").write_text("\n".join(lines))
+    shutil.copyfile(stroke / "NIfTI" / "ArterialAtlas136.txt", maps / "ArterialAtlas136.txt")
+    names = ["ArterialAtlas136", *(f"bwsr{line.split()[0]}_lesion" for line in lines)]
+    for path in (stroke / "NIfTI" / f"{name}.nii.gz" for name in names):
+        if path.exists():
+            image = nib.load(path)
+            thinned = np.asanyarray(image.dataobj)[::3, ::3, ::3]
+            nib.save(nib.Nifti1Image(thinned, image.affine * [3, 3, 3, 1]), maps / path.name)
+    return data.parent
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, capsys):
-    names, text = {}, page.read_text("utf-8")
-    for language, code in BLOCK.findall(text):
+def test_examples_run(page, request):
+    if page.name in TUTORIALS:
+        for path in (request.getfixturevalue("small") / "data" / TUTORIALS[page.name]).iterdir():
+            Path(path.name).symlink_to(path)
+    names = {}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
-        for line in code.splitlines() if language == "bash" else ():
+        for line in code.replace("\\\n", "").splitlines() if language == "bash" else ():
             if line.startswith("tensorglm "):
                 assert not main(shlex.split(line)[1:])
     assert "tg" in names
-    if page.name == "README.md":
-        shown = re.search(r"```text\n(.*?)```", text, re.DOTALL)[1]
-        assert shown.split() == capsys.readouterr().out.split()
+
+
+def test_the_readme_shows_the_steps_of_the_tutorial():
+    def steps(page):
+        blocks = BLOCK.findall((ROOT / page).read_text("utf-8"))
+        code = "".join(code for language, code in blocks if language == "python")
+        return list(map(ast.unparse, ast.parse(code).body))
+
+    shown = steps("README.md")
+    assert len(shown) > 5 and shown == [step for step in steps("docs/stroke.md") if step in shown]
 
 
 def run(name, monkeypatch, capsys):
@@ -77,9 +106,15 @@ def test_tucker_against_cp(monkeypatch, capsys):
     assert row[2:4] == ["178", "230"] and 0.85 < number(row[5]) < 1.15
 
 
-def test_stroke(shared, monkeypatch, capsys):
+def test_stroke(small, monkeypatch, capsys):
+    monkeypatch.setenv("TENSORGLM_SHARED", str(small))
+    run("stroke", monkeypatch, capsys)
+    assert Path("stroke_regions.png").exists() and Path("stroke_overlap.png").exists()
+
+
+def test_paper_pipeline(shared, monkeypatch, capsys):
     monkeypatch.setenv("TENSORGLM_SHARED", str(shared))
-    (row,) = run("stroke", monkeypatch, capsys)
+    (row,) = run("paper_pipeline", monkeypatch, capsys)
     assert len(row) == 8 and all(0 < number(cell) < 0.75 for cell in row[2:])
 
 
