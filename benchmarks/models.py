@@ -130,7 +130,13 @@ def partial(runs: int = 300) -> None:
 
 
 def low_rank_study(
-    family: str, rank: int, per: int, spread: float, rng: Rng, size: int = 1, symmetric: bool = False
+    family: str,
+    rank: int,
+    per: int,
+    spread: float,
+    rng: Rng,
+    size: int = 1,
+    symmetric: bool = False,
 ) -> tuple[str, Data, Any]:
     """The formula, the data and B, with so many rows `per` parameter, in groups of some `size`."""
     shape = (8, 8) if symmetric else (6, 5, 4)

@@ -25,7 +25,9 @@ def command_row() -> list[str]:
     words = shlex.split(re.findall(r"```bash\n(.*?)```", page, re.DOTALL)[0].replace("\\\n", ""))
     study = shared() / "data" / "soop"
     table = tg.read_table(study / "participants.tsv")
-    paths = tg.image_paths(table, f"{study}/NIfTI/bwsr{{participant_id}}_lesion.nii.gz", missing="drop")
+    paths = tg.image_paths(
+        table, f"{study}/NIfTI/bwsr{{participant_id}}_lesion.nii.gz", missing="drop"
+    )
     paths = paths[table[["nihss", "age"]].notna().all(axis=1)].dropna()
     for path in paths:
         Path(path).read_bytes()  # into the system's cache, for both

@@ -16,7 +16,9 @@ args = options(__doc__)
 study = Path(os.environ.get("TENSORGLM_SHARED", "../shared"), "data", "soop")
 maps = study / "NIfTI"
 table = tg.read_table(study / "participants.tsv", recode={"age": {"89+": 90}})
-table["lesion"] = tg.image_paths(table, f"{maps}/bwsr{{participant_id}}_lesion.nii.gz", missing="drop")
+table["lesion"] = tg.image_paths(
+    table, f"{maps}/bwsr{{participant_id}}_lesion.nii.gz", missing="drop"
+)
 model = tg.glm(
     'nihss ~ age + np.cbrt(volume(lesion)) + tucker(lesion, ranks="cv", basis=cells(8),'
     ' transform="sqrt", mask=present(10), penalty=smooth())',

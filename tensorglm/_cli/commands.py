@@ -247,7 +247,11 @@ def _predictions(result: tg.TensorGLMResults, data: Any, linear: bool) -> pd.Dat
             [(chances @ family.values).rename("mean"), chances.add_prefix("p_")], axis=1
         )
     which = "linear" if linear else "mean"
-    frame = result.get_prediction(data, which).summary_frame()
+    try:
+        frame = result.get_prediction(data, which).summary_frame()
+    except tg.NoDataError as error:
+        tell("warning", f"The predictions have no intervals. {error}")
+        return result.predict(data, which).to_frame(which)
     return frame.rename(columns=lambda name: name.replace("mean", which))
 
 

@@ -99,7 +99,9 @@ class TermResults:
             return None
         columns = {"alpha": path.alphas, "df": path.dfs, path.criterion: path.scores}
         if path.criterion == "loo":
-            columns["cv" if self._analysis.analysis.record.family.fixed_scale else "gcv"] = path.scores
+            columns["cv" if self._analysis.analysis.record.family.fixed_scale else "gcv"] = (
+                path.scores
+            )
         return pd.DataFrame(columns)
 
     @property

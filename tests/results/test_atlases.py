@@ -10,6 +10,8 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 
 import tensorglm as tg
+from tensorglm._analysis import parameters
+from tensorglm._arrays.io.images import RawData
 from tensorglm._cli import main
 
 SHAPE = (8, 6, 4)
@@ -164,8 +166,11 @@ def command(data, tmp_path, monkeypatch):
     return lambda more: main([*start, *f"--recode age 89+ 89 --background none {more}".split()])
 
 
-def test_one_command_answers_all_three_questions(command, result, found):
+def test_one_command_answers_all_three_questions(command, result, found, monkeypatch):
+    reads, read = [], RawData.__call__
+    monkeypatch.setattr(RawData, "__call__", lambda raw: reads.append(raw.path) or read(raw))
     assert command("--atlas atlas.nii.gz --atlas-names atlas.txt --cv 3") == 0
+    assert len(reads) == len(set(reads)) == 121
     table = pd.read_csv("out/regions.csv")
     assert table["name"].tolist() == NAMES and pd.read_csv("out/region_groups.csv").empty
     np.testing.assert_allclose(table["adjusted"], found.table["adjusted"], rtol=1e-6)
@@ -188,3 +193,11 @@ def test_faults_of_the_atlas_do_not_waste_a_fit(command, capsys, monkeypatch):
         assert not Path("out").exists()
     assert command("--atlas 150") == 1 and "too few to test regions" in capsys.readouterr().err
     assert tg.load("out/model.tgm").nobs == 120
+
+
+def test_a_model_too_large_for_its_covariance_still_predicts(command, result, monkeypatch, capsys):
+    monkeypatch.setattr(parameters, "_ROOM", 1000)
+    result.save("model.tgm")
+    line = "predict model.tgm people.csv --image img=scan{id}.nii.gz --recode age 89+ 89 -o new.csv"
+    assert main(line.split()) == 0 and "no intervals" in capsys.readouterr().err
+    np.testing.assert_allclose(pd.read_csv("new.csv")["mean"], result.fittedvalues, atol=1e-8)
