@@ -134,6 +134,8 @@ class Spectrum:
     ----------
     values : the eigenvalue at each coordinate.
     counts : the number of directions that each coordinate stands for.
+    square_counts : the same for sums of squared values, which count for more where the directions
+        that a sketch misses are far from equal.
     parts : (kernels, coordinates), each kernel's own variance there, before it is weighted.
     """
 
@@ -151,6 +153,20 @@ class Spectrum:
             self.parts = np.hstack([self.parts, np.tile(means[:, None], n_rows)])
             self.counts = np.append(self.counts, np.full(n_rows, rest / n_rows))
         self._shares, self.values = shares, shares @ self.parts
+        self.square_counts = self.counts.copy()
+        if self.sketched and rest and self.values[-1] > 0:
+            squares = self._missed_squares(kernels) / self.values[-1] ** 2
+            self.square_counts[self.rank :] = max(squares, rest) / n_rows
+
+    def _missed_squares(self, kernels: Sequence[Kernel]) -> float:
+        """The trace of the square of what the eigenvectors leave of K, from pairs of probes."""
+        pairs = zip(kernels, self._shares, strict=True)
+        probes = np.hstack(
+            [np.sqrt(share) * k.probes for k, share in pairs if k.probes is not None]
+        )
+        inside = self.vectors.T @ probes
+        products = gram(probes) - inside.T @ inside
+        return float(np.square(products).sum() - np.square(np.diagonal(products)).sum())
 
     def flattened(self, power: float) -> "Spectrum":
         """Of K to a power below 1, as if B were larger in the arrays' finer detail."""
@@ -177,11 +193,6 @@ class Spectrum:
         rest = self._outside(factors)
         inside = (matrix.T @ self.vectors) * (factors[: self.rank] - rest)
         return self.vectors @ inside.T + rest * matrix
-
-    def squares(self, factors: Array, matrix: Array) -> Array:
-        """Each column's product with `times` of it."""
-        rest, inside = self._outside(factors), np.square(matrix.T @ self.vectors)
-        return inside @ (factors[: self.rank] - rest) + rest * np.einsum("nk,nk->k", matrix, matrix)
 
     def diagonal(self, factors: Array) -> Array:
         """Of the same function of K."""

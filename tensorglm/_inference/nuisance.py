@@ -142,6 +142,17 @@ class Nuisance(Weight):
         left = self._residuals @ self._residuals
         return bool(left <= 1e-22 * (self.coordinates @ self.coordinates))
 
+    def damped(self, whitened: Array) -> Array:
+        """From whitened residuals to `errors`, or further from where the arrays are large.
+
+        Where the arrays fill every direction, their fit leaves much of a smooth signal behind.
+        """
+        weights = self.spectrum.counts * self.shrinkage
+        left = weights @ self.spectrum.values / weights.sum()
+        power = np.interp(left, [0.1, 0.5], [0.5, 1.0])
+        errors, fixed = self.spectrum.times(self.shrinkage**power, whitened), self.fixed_basis
+        return errors - fixed @ (fixed.T @ errors)
+
     def coordinates_of(self, columns: Array) -> Array:
         """Of subjects' columns, whitened by the weights alone."""
         return self.spectrum.coordinates(self.noise.root(columns))

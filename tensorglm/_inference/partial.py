@@ -22,7 +22,7 @@ from tensorglm.errors import InvalidTestError
 # A covariate is determined by the arrays if its own part has less than this share of its variance,
 # and REML's gain in deviance for each observation leaves no doubt of it.
 _OWN_SHARE, _CERTAIN_GAIN = 1e-4, 2.0
-_CLEARLY = 2.0
+_CLEARLY = 4.0
 
 
 class PartialTests:
@@ -152,12 +152,14 @@ class _Columns:
 def _best_spectrum(nuisance: Nuisance, columns: _Columns) -> tuple[Nuisance, _Columns]:
     """Ridge expects little of the arrays' fine detail, and leaves in too much of a signal there.
 
-    A flatter spectrum is taken if it clearly fits the response and the covariates better.
+    A flatter spectrum costs precision, and guards only against signal that the covariates share.
+    So it must fit them clearly better, and also them and the response together.
     """
-    best, least = (nuisance, columns), nuisance.deviance - columns.gains.sum() - _CLEARLY
+    best, least = (nuisance, columns), nuisance.deviance - columns.gains.sum()
     for model in nuisance.flattened:
         own = _Columns.of(model, columns.values)
-        if (deviance := model.deviance - own.gains.sum()) < least:
+        deviance = model.deviance - own.gains.sum()
+        if deviance < least and own.gains.sum() > columns.gains.sum() + _CLEARLY:
             best, least = (model, own), deviance
     return best
 
@@ -210,7 +212,7 @@ class _Equations:
         total = np.maximum(spectrum.counts @ (weighted * values), 1e-300)
         shared = self._blind * (errors @ (weighted * self._every)) / total
         spread = (self._all_weights * values * shared) @ self._mixing
-        return np.vstack([rows, spread * np.sqrt(spectrum.counts)[:, None]])
+        return np.vstack([rows, spread * np.sqrt(spectrum.square_counts)[:, None]])
 
     def _precision(self, columns: _Columns) -> Array:
         """One over the variance of each coordinate's product of covariate and response."""

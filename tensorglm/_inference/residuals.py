@@ -87,7 +87,7 @@ class Residuals:
     def resampled(self, rng: np.random.Generator, count: int) -> Array:
         sums, squares = (self._drawn if self.draws else self._flipped)(rng, count)
         missed = self.weight.missed(rng, count) if isinstance(self.weight, Nuisance) else 0.0
-        return self._scores(sums, squares, np.transpose(missed))
+        return self._scores(sums, squares, missed)
 
     def doubts(self) -> list[str]:
         values = self.values
@@ -128,18 +128,20 @@ class Residuals:
 
     def _scores(self, sums: Array, squares: Array | float, added: Any = 0.0) -> Array:
         """From each row's summed residuals. What is `added` does not count towards the length."""
-        coordinates = sums / np.sqrt(self.counts)
-        inside = coordinates @ self.basis
-        explained = np.square(inside).sum(axis=1)
-        coordinates -= inside @ self.basis.T
-        if isinstance(model := self.weight, Nuisance):
-            # By the length of the errors themselves, the test holds even at too large a strength.
-            explained += model.spectrum.squares(1 - model.shrinkage, coordinates.T)
-        lengths = np.sqrt(np.maximum(squares - explained, 0.0))
+        coordinates, weight = sums / np.sqrt(self.counts), self.weight
+        within_rows = squares - np.square(coordinates).sum(axis=1)
+        errors = self._errors(coordinates.T)
+        # By the length of the errors themselves, a test holds even at too large a strength.
+        lengths = np.sqrt(np.maximum(within_rows + np.square(errors).sum(axis=0), 0.0))
         lengths[lengths <= 1e-7 * np.sqrt(squares)] = np.inf
         if np.ndim(added):
-            coordinates += added - (added @ self.basis) @ self.basis.T
-        return self.weight.root_transposed(coordinates.T / lengths).T
+            errors += self._errors(added)
+        weight = weight.noise if isinstance(weight, Nuisance) else weight
+        return weight.root_transposed(errors / lengths).T
+
+    def _errors(self, columns: Array) -> Array:
+        rest = columns - self.basis @ (self.basis.T @ columns)
+        return self.weight.damped(rest) if isinstance(self.weight, Nuisance) else rest
 
 
 def random_signs(rng: np.random.Generator, shape: Shape) -> Array:
