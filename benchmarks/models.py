@@ -1,6 +1,6 @@
 """Mixed, ordinal, Cox, symmetric and bias-reduced models: error rates, coverage and speed.
 
-python benchmarks/models.py [size] [partial] [coverage] [firth] [speed]
+python benchmarks/models.py [size] [partial] [arrays] [coverage] [firth] [speed]
 """
 
 import sys
@@ -118,15 +118,45 @@ def confounded(family: str, size: int, rng: Rng) -> list[bool]:
     return [test(name).pvalue <= 0.05 for name in ("z", "treated") for test in tests]
 
 
+CASES = [("ordinal", 1), ("cox", 1), ("gaussian", 30), ("gaussian", 3)]
+
+
+def named(family: str, size: int) -> str:
+    return f"{family}, {300 // size} groups" if size > 1 else family
+
+
 def partial(runs: int = 300) -> None:
-    cases = [("ordinal", 1), ("cox", 1), ("gaussian", 30), ("gaussian", 3)]
     rows = (
-        [f"{family}, {300 // size} groups" if size > 1 else family]
+        [named(family, size)]
         + [f"{rate:.3f}" for rate in share(given(confounded, family, size), runs)]
-        for family, size in cases
+        for family, size in CASES
     )
     header = ["Follows the image: Wald", "partial", "Belongs to the group: Wald", "partial"]
     print_table([f"Size ({runs} runs)", *header], rows)
+
+
+def beside(family: str, size: int, rng: Rng) -> list[bool]:
+    """Only one block of the image matters. Is a like image significant, or another block?"""
+    group, img, effects = grouped(300, size, size > 1, 1.0, rng)
+    signal = img[:, :2, :2].sum(axis=(1, 2)) + img[:, 0, 1]
+    data = {"img": img, "like": 0.7 * (img + fields(300, rng)), "group": group}
+    data |= respond(family, signal / signal.std() + effects * (size > 1), rng)
+    terms = [f"tucker({name}, 1, penalty=ridge(1e3))" for name in ("img", "like")]
+    result = fitted(family, " + ".join(terms + ["(1 | group)"] * (size > 1)), data, tol=1e-3)
+    atlas = 1 + np.add.outer(np.arange(6) // 2 * 2, np.arange(5) >= 2)
+    table = result.tensors["img"].regions(atlas).table
+    return [
+        result.term_test("like", n_resamples=99).pvalue <= 0.05,
+        table["adjusted"][1:].min() <= 0.05,
+    ]
+
+
+def arrays(runs: int = 200) -> None:
+    rows = (
+        [named(family, size), *(f"{rate:.3f}" for rate in share(given(beside, family, size), runs))]
+        for family, size in CASES
+    )
+    print_table([f"Size ({runs} runs)", "A second image", "An innocent region"], rows)
 
 
 def low_rank_study(
@@ -231,6 +261,6 @@ def speed() -> None:
 
 if __name__ == "__main__":
     start()
-    parts = {each.__name__: each for each in (size, partial, coverage, firth, speed)}
+    parts = {each.__name__: each for each in (size, partial, arrays, coverage, firth, speed)}
     for part in sys.argv[1:] or parts:
         parts[part]()

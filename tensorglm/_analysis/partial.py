@@ -111,7 +111,8 @@ class Partials:
     def _nuisance(self) -> Nuisance:
         assert self._fit is not None
         solution = self._fit.solution
-        return fit_nuisance(for_covariates(solution.problem), solution.iterate.eta)
+        problem = for_covariates(solution.problem, self._fit.assumptions.clusters)
+        return fit_nuisance(problem, solution.iterate.eta)
 
 
 def dispute(names: Iterable[str] | None, test: str = "Wald test") -> str:

@@ -43,9 +43,12 @@ class Grouped:
         return columns
 
 
-def for_arrays(null: Problem, tested: Sequence[Term], clusters: Array | None) -> Grouped:
+def for_arrays(
+    null: Problem, tested: Sequence[Term], clusters: Array | None, flips: bool = True
+) -> Grouped:
+    """For a test that `flips` residuals, or for one that estimates effects."""
     if not isinstance(likelihood := null.likelihood, MixedLikelihood):
-        return Grouped(null.with_likelihood(likelihood.by_subject()), clusters)
+        return Grouped(_ready(null, clusters is not None, flips), clusters)
     glimpse, covariates = _glimpse(tested), null.covariates.matrix
     columns, random, within = [covariates], [], []
     for block in likelihood.blocks:
@@ -59,14 +62,22 @@ def for_arrays(null: Problem, tested: Sequence[Term], clusters: Array | None) ->
             columns.append(block.fitted(covariates))
             within.append(block)
     kept = MixedLikelihood.of(likelihood.plain, random)
-    problem = for_covariates(Problem(kept, Covariates(np.hstack(columns)), null.terms))
-    return Grouped(problem, clusters_for(problem, glimpse, clusters), within)
+    problem = Problem(kept, Covariates(np.hstack(columns)), null.terms)
+    clusters = clusters_for(problem, glimpse, clusters)
+    return Grouped(_ready(problem, clusters is not None, flips), clusters, within)
 
 
-def for_covariates(problem: Problem) -> Problem:
+def for_covariates(problem: Problem, clusters: Array | None) -> Problem:
+    clustered = clusters is not None or isinstance(problem.likelihood, MixedLikelihood)
+    return _ready(problem, clustered, flips=False)
+
+
+def _ready(problem: Problem, clustered: bool, flips: bool) -> Problem:
     """With variances that no low-rank fit has touched, since one could take up the groups."""
     likelihood = beside_covariates(problem, quasi=False)
-    return problem.with_likelihood(likelihood.by_subject())
+    return problem.with_likelihood(
+        likelihood.by_subject("flips" if flips else "clusters" if clustered else "rows")
+    )
 
 
 def clusters_for(problem: Problem, tested: Array, given: Array | None) -> Array | None:

@@ -71,7 +71,7 @@ def examine_regions(
     regions
         By position, for this term and for any other on the same grid.
     """
-    grouped = for_arrays(problem, [problem.terms[index]], clusters)
+    grouped = for_arrays(problem, [problem.terms[index]], clusters, flips=False)
     problem, clusters, means, halves = grouped.problem, grouped.clusters, [], []
     for position in sorted(regions, key=lambda position: position != index):
         multiplier = problem.terms[position].multiplier[:, None]

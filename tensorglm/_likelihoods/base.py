@@ -4,13 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
 from tensorglm._likelihoods.weight import Weight
 from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
+
+#: What whitened rows are for: to be flipped, or to give an estimate's error by rows or clusters.
+RowUse = Literal["flips", "rows", "clusters"]
 
 
 class Working(NamedTuple):
@@ -233,7 +236,7 @@ class Likelihood(ABC):
         """Of any m thresholds: their variances were `eta` known, and their slopes in it, (n, m)."""
         return None
 
-    def by_subject(self) -> "Likelihood":
+    def by_subject(self, use: RowUse = "flips") -> "Likelihood":
         """With the same score, and a weight whose whitened rows still stand for the subjects.
 
         Whatever flips or sums those rows needs this. The weight may err on the high side.

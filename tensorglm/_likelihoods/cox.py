@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from tensorglm._likelihoods.base import Family, Likelihood, Working
+from tensorglm._likelihoods.base import Family, Likelihood, RowUse, Working
 from tensorglm._likelihoods.risk_sets import Order, RiskSets
 from tensorglm._likelihoods.weight import CentredWeight, Weight
 from tensorglm._types import Array
@@ -58,7 +58,7 @@ class CoxLikelihood(Likelihood):
     strata: Array
     #: The predictor of a typical training row, which held-out rows are ranked against.
     centre: float = 0.0
-    subjectwise: bool = False
+    use: RowUse | None = None
 
     free_variance = False
     measures = ("concordance",)
@@ -68,7 +68,7 @@ class CoxLikelihood(Likelihood):
         expected = _gathered(sets, lambda each: each.expected)
         deviance = sum(float(each.deviances().sum()) for each in sets)
         score = self.freq_weights * self.events - expected
-        weight = self._event_chances(eta) if self.subjectwise else _RiskWeight(sets, expected)
+        weight = self._weight(eta, sets, expected)
         return Working(max(deviance, 0.0) if np.isfinite(deviance) else np.inf, score, weight)
 
     def loglike(self, eta: Array, scale: float) -> float:
@@ -123,8 +123,8 @@ class CoxLikelihood(Likelihood):
             return np.sign(martingale) * np.sqrt(np.maximum(squares, 0.0))
         return martingale if kind == "response" else super().residuals(kind, eta)
 
-    def by_subject(self) -> Self:
-        return replace(self, subjectwise=True)
+    def by_subject(self, use: RowUse = "flips") -> Self:
+        return replace(self, use=use)
 
     def score_rows(self, eta: Array, design: Array) -> Array:
         return _gathered(
@@ -150,6 +150,16 @@ class CoxLikelihood(Likelihood):
     def joined(self, other: Any, scales: Sequence[float]) -> Self:
         return super().joined(replace(other, strata=other.strata + self.strata.max() + 2), scales)
 
+    def _weight(self, eta: Array, sets: Sequence[RiskSets], expected: Array) -> Weight:
+        if self.use == "flips":
+            return self._event_chances(eta)
+        if self.use == "clusters":
+            return CentredWeight(expected, np.unique(self.strata, return_inverse=True)[1])
+        if self.use == "rows":
+            # Without ties, each whitened row is one event's Schoenfeld residual.
+            sets = [RiskSets(order, (eta + self.offset)[order.rows]) for order in self._untied]
+        return _RiskWeight(sets, expected)
+
     def _event_chances(self, eta: Array) -> Weight:
         """A martingale residual's variance is its row's chance of an event.
 
@@ -170,6 +180,11 @@ class CoxLikelihood(Likelihood):
         by_stratum = np.argsort(self.strata, kind="stable")
         parts = np.split(by_stratum, np.flatnonzero(np.diff(self.strata[by_stratum])) + 1)
         return [Order(rows, self.y, self.events, self.freq_weights) for rows in parts]
+
+    @cached_property
+    def _untied(self) -> list[Order]:
+        columns = self.y, self.events, self.freq_weights
+        return [Order(order.rows, *columns, ties=False) for order in self._orders]
 
     def _risk_sets(self, eta: Array) -> list[RiskSets]:
         eta = eta + self.offset

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from tensorglm._likelihoods.base import Family, Likelihood, Working
+from tensorglm._likelihoods.base import Family, Likelihood, RowUse, Working
 from tensorglm._likelihoods.factors import Factor, Gram
 from tensorglm._likelihoods.weight import Weight
 from tensorglm._types import Array
@@ -146,8 +146,8 @@ class MixedLikelihood(Likelihood):
         half = factor.lower(self.sds[:, None] * combinations)
         return working.weight.times(self._scaled @ factor.upper(half)), np.square(half).sum(axis=0)
 
-    def by_subject(self) -> Likelihood:
-        plain = self.plain.by_subject()
+    def by_subject(self, use: RowUse = "flips") -> Likelihood:
+        plain = self.plain.by_subject(use)
         return self if plain is self.plain else replace(self, plain=plain)
 
     def counted(self, freq_weights: Array) -> Self:

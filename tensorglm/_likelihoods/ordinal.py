@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from tensorglm._likelihoods.base import Family, Likelihood, Working
+from tensorglm._likelihoods.base import Family, Likelihood, RowUse, Working
 from tensorglm._likelihoods.factors import Gram
 from tensorglm._likelihoods.weight import CentredWeight, DiagonalWeight, Weight
 from tensorglm._types import Array
@@ -129,7 +129,7 @@ class OrdinalLikelihood(Likelihood):
         slopes = np.pad(self._border(found) @ root @ root.T, ((0, 0), (1, 1)))
         return variances[self._below], slopes[:, self._below]
 
-    def by_subject(self) -> Self:
+    def by_subject(self, use: RowUse = "flips") -> Self:
         return replace(self, subjectwise=True)
 
     def mean(self, eta: Array) -> Array:

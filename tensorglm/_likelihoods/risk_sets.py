@@ -14,10 +14,12 @@ from tensorglm._types import Array
 class Order:
     """What depends only on the times, the events and the frequencies."""
 
-    def __init__(self, rows: Array, times: Array, events: Array, counts: Array) -> None:
+    def __init__(
+        self, rows: Array, times: Array, events: Array, counts: Array, ties: bool = True
+    ) -> None:
         self.rows = rows[np.lexsort((events[rows], -times[rows]))]
         times, self.events, self.counts = times[self.rows], events[self.rows], counts[self.rows]
-        tied = (times[1:] == times[:-1]) & self.events[:-1]
+        tied = (times[1:] == times[:-1]) & self.events[:-1] & ties
         first = np.append(True, ~tied)
         self.starts, self.run = np.flatnonzero(first), np.cumsum(first) - 1
         self.times = times[self.starts]

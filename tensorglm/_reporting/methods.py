@@ -27,8 +27,8 @@ _EXTRAS = {
     "trials": "each row's number of trials",
 }
 _SCHEMES = {
-    "sign flips": "random sign flips of the null model's Pearson residuals",
-    "sign flips by cluster": "random sign flips, by cluster, of the null model's Pearson residuals",
+    "sign flips": "random sign flips of the null model's residuals",
+    "sign flips by cluster": "random sign flips, by cluster, of the null model's residuals",
     "draws from the null model": "responses drawn from the null model",
 }
 
@@ -135,9 +135,10 @@ def _errors(record: Record) -> Iterator[str]:
         correction = "CR2" if isinstance(estimate.dfs, DegreesOfFreedom) else "CR1"
         source = f"the {correction} sandwich covariance over {description.n_clusters} clusters"
     elif description.cov_type == "nonrobust":
-        source = "the expected information"
+        kind = "observed" if record.family.absorbs_intercept else "expected"
+        source = f"the {kind} information"
         if any(term.penalty.alpha for term in record.terms):
-            source = "the penalised expected information (a Bayesian covariance)"
+            source = f"the penalised {kind} information (a Bayesian covariance)"
     reference = "the normal distribution"
     if record.random and description.cov_type == "nonrobust":
         reference = "Student's t with Satterthwaite's degrees of freedom"
