@@ -22,7 +22,7 @@ from tensorglm.errors import InvalidTestError
 # A covariate is determined by the arrays if its own part has less than this share of its variance,
 # and REML's gain in deviance for each observation leaves no doubt of it.
 _OWN_SHARE, _CERTAIN_GAIN = 1e-4, 2.0
-_CLEARLY = 4.0
+_CLEAR_GAIN = 10.0
 
 
 class PartialTests:
@@ -153,13 +153,13 @@ def _best_spectrum(nuisance: Nuisance, columns: _Columns) -> tuple[Nuisance, _Co
     """Ridge expects little of the arrays' fine detail, and leaves in too much of a signal there.
 
     A flatter spectrum costs precision, and guards only against signal that the covariates share.
-    So it must fit them clearly better, and also them and the response together.
+    So it must clearly predict them, and fit them and the response better.
     """
     best, least = (nuisance, columns), nuisance.deviance - columns.gains.sum()
     for model in nuisance.flattened:
         own = _Columns.of(model, columns.values)
         deviance = model.deviance - own.gains.sum()
-        if deviance < least and own.gains.sum() > columns.gains.sum() + _CLEARLY:
+        if deviance < least and own.gains.sum() > _CLEAR_GAIN + len(own.gains):
             best, least = (model, own), deviance
     return best
 
