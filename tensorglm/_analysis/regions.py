@@ -1,6 +1,6 @@
 """From an atlas and a fitted term to tables of regions and of groups of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,6 +12,7 @@ from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.io.atlases import Atlas, read_atlas
 from tensorglm._arrays.parcels import draw_parcels
 from tensorglm._arrays.pieces import region_means
+from tensorglm._fitting import Covariates
 from tensorglm._inference.assumptions import few_clusters
 from tensorglm._inference.multiplicity import adjusted, require_adjustment
 from tensorglm._inference.outcome import interval, require_level
@@ -22,7 +23,12 @@ from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
 
 _NUMBERS = ["effect", "se", "pvalue", "adjusted", "marginal_pvalue"]
-_LEAST_PURITY = 0.5
+_LEAST_PURITY, _LEAST_LEFT = 0.5, 0.005
+_REDUNDANT = (
+    "The regions' means all but determine a covariate, as they do plain volume(x), so that one "
+    "region can hardly change while it and the others are held fixed. Leave that covariate out, "
+    "or use a curved form such as np.cbrt(volume(x))."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +84,8 @@ def find_regions(
         if isinstance(given, Integral) and not isinstance(given, bool):
             atlas = draw_parcels(problem.terms[index].arrays.cohort, geometry, int(given))
         else:
-            atlas = read_atlas(given, geometry.grid)
+            pair = geometry.tied or problem.terms[index].arrays.symmetric_modes()
+            atlas = _mirrored(read_atlas(given, geometry.grid), pair)
         table, rows, notes = _listed(atlas, names_of(names, atlas.labels))
         if (rows[~geometry.constant] == len(table)).all():
             raise InputError(
@@ -104,10 +111,16 @@ def find_regions(
         clusters, near = fit.assumptions.clusters, fit.solution.iterate.eta
         tests = examine_regions(problem, near, clusters, index, means, tested)
 
+    whole = means[index].means * problem.terms[index].multiplier[:, None]
+    doubts = [_REDUNDANT] * (_least_left(problem.covariates.basis, whole) < _LEAST_LEFT)
+    if np.isnan(tests.pvalues).all():
+        cause = doubts or ["Each one's mean follows from the others' and the covariates."]
+        raise InvalidTestError(f"No region can be tested beside the others. {cause[0]}")
     corrected = adjusted(tests.pvalues, adjust, tests.contrasts.influence)
     table = table.join(_findings(tests, corrected, table["name"][tested]))
     reasons[tested[table["effect"][tested].isna()]] = "determined by other regions or covariates"
     table["reason"] = reasons
+    doubts += _blurred(table, means[index].purity, alpha)
     if tests.sketched:
         notes.append("The arrays were sketched, being too many and too large to compare exactly.")
     if geometry.mask is not None:
@@ -122,8 +135,14 @@ def find_regions(
         adjust,
         alpha,
         tuple(notes),
-        (*few_clusters(fit.assumptions.n_clusters), *_blurred(table, means[index].purity, alpha)),
+        (*doubts, *few_clusters(fit.assumptions.n_clusters)),
     )
+
+
+def _least_left(covariates: Array, means: Array) -> float:
+    """The smallest share of a covariate's variance, or of a mixture's, that the means leave."""
+    one, other = (Covariates(each, beside_intercept=True).basis for each in (covariates, means))
+    return float(1 - np.linalg.svd(one.T @ other, compute_uv=False).max(initial=0) ** 2)
 
 
 def _blurred(table: pd.DataFrame, purity: Array, alpha: float) -> list[str]:
@@ -133,6 +152,14 @@ def _blurred(table: pd.DataFrame, purity: Array, alpha: float) -> list[str]:
         "cells hold lies in other regions, so the effect may be a neighbour's. Use smaller cells."
     )
     return [text] if names else []
+
+
+def _mirrored(atlas: Atlas, pair: Any) -> Atlas:
+    """In symmetric arrays, an entry without a label is in the region of its mirror image."""
+    values = atlas.values
+    if not pair or values.shape[pair[0]] != values.shape[pair[1]]:
+        return atlas
+    return replace(atlas, values=np.where(values > 0, values, values.swapaxes(*pair)))
 
 
 def _listed(atlas: Atlas, names: dict[int, str]) -> tuple[pd.DataFrame, Array, list[str]]:

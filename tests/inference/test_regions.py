@@ -231,6 +231,21 @@ def test_parcels_of_a_connectome_are_symmetric():
     assert found.table["pvalue"].notna().all()
 
 
+def test_one_triangle_of_a_connectome_stands_for_both():
+    data = fields(where=BLOCKS == 2)
+    data["img"] = data["img"] + data["img"].swapaxes(1, 2)
+    term, both = term_of(data), np.minimum(BLOCKS, BLOCKS.T)
+    pd.testing.assert_frame_equal(term.regions(np.triu(both)).table, term.regions(both).table)
+
+
+def test_a_covariate_that_the_regions_determine_is_pointed_out():
+    data = fields()
+    with pytest.raises(tg.InvalidTestError, match="all but determine a covariate"):
+        term_of(data, "y ~ volume(img) + {}").regions(BLOCKS)
+    with pytest.warns(tg.InferenceWarning, match="all but determine a covariate"):
+        term_of(data, "y ~ I(volume(img) + age) + {}").regions(BLOCKS)
+
+
 def test_refusals(term, tmp_path):
     for arguments, words in [
         ({"atlas": BLOCKS / 2}, "fractional labels, such as 0.5"),
