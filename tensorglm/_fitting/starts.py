@@ -6,7 +6,7 @@ import numpy as np
 
 from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.newton_step import block_step
-from tensorglm._fitting.problem import Problem
+from tensorglm._fitting.problem import Problem, Term
 from tensorglm._fitting.solver import Options, descend
 from tensorglm._structures import Point, Structure
 from tensorglm._types import Array
@@ -16,6 +16,7 @@ Known = tuple[Structure, Point] | None
 
 _MOST_ROUNDS = 20
 _WORTHWHILE = 0.8
+_STAGE = Options(tol=0.1, maxiter=4, polish=False)
 
 
 def known_values(iterate: Iterate) -> list[Known]:
@@ -43,6 +44,9 @@ def start_from(
     Each other term starts from the truncated score array, at the length that fits best. `rng`
     adds noise to that array, for further starts.
     """
+    fresh = [i for i, t in enumerate(problem.terms) if known[i] is None and not t.structure.linear]
+    if len(fresh) == 1 and _grows(problem.terms[fresh[0]]):
+        return _grown_start(problem, eta, known, fresh[0], rng)
     points: list[Point] = []
     changed = []
     for index, (term, value) in enumerate(zip(problem.terms, known, strict=True)):
@@ -57,7 +61,6 @@ def start_from(
             ascent = problem.score_array(index, problem.likelihood.working(eta).score)
             points.append(structure.adopt(*value, ascent))
             changed.append(index)
-    fresh = [i for i, t in enumerate(problem.terms) if known[i] is None and not t.structure.linear]
     if fresh:
         spectral, eta = _spectral_start(problem, eta, fresh, rng)
         for index, point in zip(fresh, spectral, strict=True):
@@ -70,6 +73,40 @@ def start_from(
         if np.isfinite(iterate.objective):
             iterate = block_step(iterate, index, np.eye(chart.size, chart.slices[0].stop))[0]
     return iterate
+
+
+def _grows(term: Term) -> bool:
+    return term.structure.grows and term.structure.ranks[0] > 1 and not term.penalty
+
+
+def _grown_start(
+    problem: Problem,
+    eta: Array,
+    known: Sequence[Known],
+    index: int,
+    rng: np.random.Generator | None,
+) -> Iterate:
+    """Add the components that stand out in the score array, fit them roughly, and look again.
+
+    The noise in that array is as large as what is still unfitted, so a weak component shows only
+    after the strong ones are gone. Started too early, it wanders for dozens of steps.
+    """
+    structure, known, point = problem.terms[index].structure, list(known), None
+    held = problem.with_likelihood(problem.likelihood.with_dispersion_fixed())
+    while True:
+        score = problem.likelihood.working(eta).score
+        weights = 1.0 if rng is None else rng.exponential(size=len(score))
+        few, new = structure.next_components(problem.score_array(index, score * weights), point)
+        column = problem.contribution(index, few.dense(new))
+        (length,), eta = _best_lengths(problem, eta, column[:, None])
+        stage, _ = known[index] = structure.joined(point, new.scaled(length))
+        if stage == structure:
+            return start_from(problem, eta, known)
+        iterate = start_from(held.changed(index, structure=stage), eta, known)
+        if np.isfinite(iterate.objective):
+            iterate = descend(iterate, _STAGE).iterate
+            eta, known = iterate.eta, known_values(iterate)
+        point = iterate.points[index]
 
 
 def _spectral_start(

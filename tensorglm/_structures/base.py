@@ -46,6 +46,8 @@ class Structure(ABC):
     linear: ClassVar[bool] = False
     #: `truncate` is sure to come close to the nearest member.
     truncates_closely: ClassVar[bool] = False
+    #: A start is best made a few components at a time, by `next_components` and `joined`.
+    grows: ClassVar[bool] = False
 
     # Names and the saved form
 
@@ -161,6 +163,14 @@ class Structure(ABC):
         if ascent is not None and (length := np.linalg.norm(ascent)) > 0:
             array = array + ascent * (1e-4 * (np.linalg.norm(array) or 1e-20) / length)
         return self.truncate(array)
+
+    def next_components(self, ascent: Array, held: Point | None) -> tuple["Structure", Point]:
+        """The parts of `ascent` that stand out: at least one, and no more than `held` lacks."""
+        raise NotImplementedError
+
+    def joined(self, held: Point | None, new: Point) -> tuple["Structure", Point]:
+        """The sum of two points, and the structure of this kind that holds it."""
+        raise NotImplementedError
 
     @abstractmethod
     def chart(self, point: Point, on: str | None = None, quadratic: bool = True) -> "Chart":

@@ -11,6 +11,7 @@ from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._limits import MAX_PARAMETERS
 from tensorglm._multilinear import (
     columnwise,
+    largest_outer_product,
     leading_vectors,
     peak_signs,
     project,
@@ -25,6 +26,9 @@ from tensorglm._structures.tucker import Tucker
 from tensorglm._types import Array, Shape
 
 _SWEEPS = 60
+# A component stands out if it is this many times the largest that noise would give, and this share
+# of the first. Smaller ones are seen far better once the larger have been fitted.
+_ABOVE_NOISE, _OF_FIRST = 1.15, 0.2
 
 
 def largest_cp_rank(shape: Shape) -> int:
@@ -60,6 +64,7 @@ class CP(_OneRank):
 
     kind = "cp"
     generality = -1
+    grows = True
 
     @classmethod
     def build(
@@ -166,6 +171,25 @@ class CP(_OneRank):
         new = self._of_rank(self.rank - other.rank).truncate(ascent)
         weights = np.append(point.core, np.full(len(new.core), 1e-4 * point.core.max()))
         return Point(weights, tuple(map(np.hstack, zip(point.factors, new.factors, strict=True))))
+
+    def next_components(self, ascent: Array, held: Point | None) -> tuple[Structure, Point]:
+        point, rest, level = None, ascent, sum(sqrt(length) for length in self.shape if length > 1)
+        for _ in range(self.rank - (0 if held is None else len(held.core))):
+            size, vectors = largest_outer_product(rest)
+            one = Point(np.array([size]), tuple(vector[:, None] for vector in vectors))
+            rest = rest - self._of_rank(1).dense(one)
+            noise = level * np.sqrt(np.mean(np.square(rest)))
+            if point is not None and size <= max(_ABOVE_NOISE * noise, _OF_FIRST * point.core[0]):
+                break
+            found, point = self.joined(point, one)
+        assert point is not None
+        return found, point
+
+    def joined(self, held: Point | None, new: Point) -> tuple[Structure, Point]:
+        if held is not None:
+            factors = tuple(map(np.hstack, zip(held.factors, new.factors, strict=True)))
+            new = Point(np.append(held.core, new.core), factors)
+        return self._of_rank(len(new.core)), new
 
     def chart(self, point: Point, on: str | None = None, quadratic: bool = True) -> Chart:
         if on == "all":

@@ -205,6 +205,7 @@ class SymmetricCP(_Symmetric, CP):
     """Of three or more modes. Every factor is anchored, and the weights are parameters."""
 
     kind = "symmetric cp"
+    grows = False
     _without = CP
 
     @property
