@@ -141,10 +141,9 @@ def truncation_energy(batch: Array, ranks: Sequence[int]) -> Array:
 def gram(design: Array, weights: Array | None = None) -> Array:
     """J' diag(weights) J, summed over a division of the rows that the threads do not affect."""
     n, k = design.shape
-    weights = np.ones(n) if weights is None else weights
 
     def part(rows: slice) -> Array:
-        block, w = design[rows], weights[rows]
+        block, w = design[rows], np.ones(1) if weights is None else weights[rows]
         if w.min() < 0:
             return block.T @ (block * w[:, None])
         if (w != 1).any():

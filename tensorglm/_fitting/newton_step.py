@@ -13,6 +13,8 @@ _LEAST_DAMPING = 1e-11
 # From Newton's method to Fisher scoring: the share of the curvature that is used, and a damping.
 _BLENDS = ((1.0, 0.0), (0.999, 1e-7), (0.97, 1e-5), (0.85, 1e-4), (0.6, 1e-4), (0.3, 1e-4))
 _HALVINGS = 30
+# Single precision serves where the information is costly, and no eigenvalue is below this.
+_ROUGH_FLOPS, _ROUGH_LEAST = 2e7, 1e-3
 
 
 @dataclass
@@ -28,6 +30,8 @@ class Stepper:
     last_gain: float = np.inf
     #: Whether the information has directions that the data cannot see; None until it is known.
     singular: bool | None = None
+    #: Whether single precision has so far been enough for the information.
+    rough: bool = True
 
     def step(self, iterate: Iterate, enough: float, polish: bool) -> tuple[Iterate, float]:
         """The next iterate, and the fall in the objective that was predicted for a full step."""
@@ -64,18 +68,35 @@ class Stepper:
             step[active] = solve(self._factor(iterate), gradient)
         return step, float(gradient @ step[active])
 
-    def _factor(self, iterate: Iterate) -> Array:
-        model = iterate.penalty_model
-        active = model.active
-        fisher, units = iterate.fisher_of(active), iterate.units[active]
-        upper, exact_diagonal = model.upper[active], model.curvature[active]
-        unseen = None
+    def _fisher(self, iterate: Iterate) -> Array:
+        model, (n, k) = iterate.penalty_model, iterate.design.shape
+        upper, units = model.upper[model.active], iterate.units[model.active]
+        # A linear model's steps are exact, and as few as one, only if its information is.
+        if (
+            self.rough
+            and n * k * k > _ROUGH_FLOPS
+            and model.active.all()
+            and not iterate.problem.linear
+        ):
+            fisher = iterate.rough_fisher()
+            if self.singular is False or cholesky(fisher, upper - _ROUGH_LEAST * units) is not None:
+                self.singular = False
+                return fisher
+            self.rough, self.singular = False, None
+        fisher = iterate.fisher_of(model.active)
         if self.singular is None or self.singular:
             unseen = _unseen_directions(fisher, upper, units)
             self.singular = unseen is not None
-        if unseen is not None:
-            # Nothing resists a step along these, so rounding errors would send B adrift.
-            fisher = fisher + (unseen * units[:, None]) @ (unseen * units[:, None]).T
+            if unseen is not None:
+                # Nothing resists a step along these, so rounding errors would send B adrift.
+                return fisher + (unseen * units[:, None]) @ (unseen * units[:, None]).T
+        return fisher
+
+    def _factor(self, iterate: Iterate) -> Array:
+        model = iterate.penalty_model
+        active = model.active
+        fisher, units = self._fisher(iterate), iterate.units[active]
+        upper, exact_diagonal = model.upper[active], model.curvature[active]
         exact = iterate.problem.linear and iterate.problem.likelihood.family.canonical
         if (
             self.blend is None

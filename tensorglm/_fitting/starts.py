@@ -45,8 +45,9 @@ def start_from(
     adds noise to that array, for further starts.
     """
     fresh = [i for i, t in enumerate(problem.terms) if known[i] is None and not t.structure.linear]
-    if len(fresh) == 1 and _grows(problem.terms[fresh[0]]):
-        return _grown_start(problem, eta, known, fresh[0], rng)
+    # Grown starts all end much alike, so further starts are of the other kind.
+    if rng is None and len(fresh) == 1 and _grows(problem.terms[fresh[0]]):
+        return _grown_start(problem, eta, known, fresh[0])
     points: list[Point] = []
     changed = []
     for index, (term, value) in enumerate(zip(problem.terms, known, strict=True)):
@@ -79,13 +80,7 @@ def _grows(term: Term) -> bool:
     return term.structure.grows and term.structure.ranks[0] > 1 and not term.penalty
 
 
-def _grown_start(
-    problem: Problem,
-    eta: Array,
-    known: Sequence[Known],
-    index: int,
-    rng: np.random.Generator | None,
-) -> Iterate:
+def _grown_start(problem: Problem, eta: Array, known: Sequence[Known], index: int) -> Iterate:
     """Add the components that stand out in the score array, fit them roughly, and look again.
 
     The noise in that array is as large as what is still unfitted, so a weak component shows only
@@ -94,9 +89,8 @@ def _grown_start(
     structure, known, point = problem.terms[index].structure, list(known), None
     held = problem.with_likelihood(problem.likelihood.with_dispersion_fixed())
     while True:
-        score = problem.likelihood.working(eta).score
-        weights = 1.0 if rng is None else rng.exponential(size=len(score))
-        few, new = structure.next_components(problem.score_array(index, score * weights), point)
+        ascent = problem.score_array(index, problem.likelihood.working(eta).score)
+        few, new = structure.next_components(ascent, point)
         column = problem.contribution(index, few.dense(new))
         (length,), eta = _best_lengths(problem, eta, column[:, None])
         stage, _ = known[index] = structure.joined(point, new.scaled(length))

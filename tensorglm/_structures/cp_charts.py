@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
-from tensorglm._multilinear import unit_columns
+from tensorglm._multilinear import columnwise, to_front, unit_columns
 from tensorglm._structures.base import Chart, Point, Structure, slices
 from tensorglm._types import Array
 
@@ -57,9 +58,25 @@ class UnitColumnChart(Chart):
         return UnitColumnChart(self.structure, Point(weights, tuple(factors)))
 
     def curvature(self, array: Array) -> Array:
+        # Only coordinates of one component bend B together.
+        units, rank, result = self.point.factors, len(self.values), np.zeros((self.size,) * 2)
+        moves = [v * self._alive[:, None, None] for v in self._complements]
+        places = [np.arange(part.start, part.stop).reshape(rank, -1) for part in self.slices]
+        for d, e in combinations(range(len(units)), 2):
+            others = columnwise([unit for k, unit in enumerate(units) if k not in (d, e)], rank)
+            front = to_front(to_front(array, e), d + 1)
+            pairs = to_front(front.reshape(*front.shape[:2], -1) @ others, 2)
+            block = moves[d].transpose(0, 2, 1) @ pairs @ moves[e] * self._inverse[:, None, None]
+            result[places[d + 1][:, :, None], places[e + 1][:, None]] = block
+            for mode, partner, matrices in ((d, e, pairs), (e, d, pairs.transpose(0, 2, 1))):
+                slopes = np.einsum("rij,jr->ri", matrices, units[partner])
+                along = np.einsum("ri,rij->rj", slopes * self._inverse[:, None], moves[mode])
+                result[places[0], places[mode + 1]] = along
         # Keeping the columns at unit length pulls each moved column back, to second order.
-        gradient = self.structure.gradient(self.point, array)[self.penalised]
-        return super().curvature(array) - np.diag(self.stiffness(gradient))
+        gradient = np.einsum("ri,ir->r", slopes, units[mode])
+        result = result + result.T
+        result.flat[:: self.size + 1] -= self.stiffness(gradient)
+        return result
 
     def stiffness(self, slopes: Array) -> Array:
         pulls = [np.repeat(slopes * self._inverse, length - 1) for length in self.structure.shape]

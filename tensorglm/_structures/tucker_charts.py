@@ -53,16 +53,23 @@ class TangentChart(Chart):
         return arrays.tucker(self.point.factors, rights, self._complements)
 
     def move(self, step: Array) -> Chart:
-        # In the basis of the factors and their complements, each block fills its own corner.
+        # In the basis of the factors and of their moves, each block fills its own corner.
         core, ranks = self.point.core, self.structure.ranks
-        array = np.zeros(self.structure.shape)
+        bases, moves = list(self._bases), []
+        for mode, (part, rank) in enumerate(zip(self.slices[1:], ranks, strict=True)):
+            move = step[part].reshape(-1, rank)
+            if len(move) > 2 * rank:
+                span, sizes, turn = thin_svd(move)
+                bases[mode] = np.hstack([self.point.factors[mode], self._complements[mode] @ span])
+                move = sizes[:, None] * turn
+            moves.append(move)
+        array = np.zeros([basis.shape[1] for basis in bases])
         array[self._corner()] = core + step[self.slices[0]].reshape(ranks)
-        for mode, (_, _, rows) in enumerate(self._svds):
+        for mode, (move, (_, _, rows)) in enumerate(zip(moves, self._svds, strict=True)):
             corner = to_front(array[self._corner(mode)], mode)
-            change = step[self.slices[mode + 1]].reshape(-1, ranks[mode]) @ rows
-            corner[...] = change.reshape(corner.shape)
+            corner[...] = (move @ rows).reshape(corner.shape)
         turned = hosvd(array, ranks)
-        factors = tuple(map(np.matmul, self._bases, turned.factors))
+        factors = tuple(map(np.matmul, bases, turned.factors))
         return TangentChart(self.structure, Point(turned.core, factors))
 
     def mirrored(self, modes: tuple[int, int]) -> Chart:
