@@ -11,7 +11,6 @@ from tensorglm._types import Array
 
 _SMALL_PRODUCT = 10**6
 _THREADED_FLOPS = 2e7
-_POWER_SWEEPS = 15
 
 
 def contract(array: Array, matrix: Array, axis: int, out: Array | None = None) -> Array:
@@ -69,27 +68,6 @@ def leading_vectors(matrix: Array, count: int) -> Array:
     if matrix.shape[0] > 2 * matrix.shape[1] >= 2 * count:
         return np.linalg.svd(matrix, full_matrices=False)[0][:, :count].copy()
     return np.linalg.eigh(matrix @ matrix.T)[1][:, ::-1][:, :count].copy()
-
-
-def largest_outer_product(array: Array) -> tuple[float, list[Array]]:
-    """The size and unit vectors of the best rank-one array that a few power iterations find."""
-    scale = float(np.abs(array).max()) or 1.0
-    unfolded = [unfold(array / scale, mode) for mode in range(array.ndim)]
-    leading = [leading_vectors(matrix, min(len(matrix), 3)) for matrix in unfolded]
-    # Each pair of the last two modes' leading directions is a start.
-    turns = np.zeros((array.ndim, 9), int)
-    turns[-2:] = np.divmod(np.arange(9), 3)
-    factors = [v[:, turn % v.shape[1]] for v, turn in zip(leading, turns, strict=True)]
-    before = 0.0
-    for sweep in range(_POWER_SWEEPS):
-        for mode, matrix in enumerate(unfolded):
-            others = columnwise(factors[:mode] + factors[mode + 1 :], factors[0].shape[1])
-            factors[mode], sizes = unit_columns(matrix @ others)
-        best = int(sizes.argmax())
-        if sweep > 1 and sizes[best] < 1.002 * before:
-            break
-        before = sizes[best]
-    return float(sizes[best]) * scale, [factor[:, best] for factor in factors]
 
 
 def complement(orthonormal: Array) -> Array:

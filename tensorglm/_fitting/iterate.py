@@ -8,8 +8,7 @@ import numpy as np
 
 from tensorglm._fitting.blocks import Block, CovariateBlock, PenaltyModel, TermBlock
 from tensorglm._fitting.problem import Problem
-from tensorglm._likelihoods import DiagonalWeight, Likelihood, Working
-from tensorglm._multilinear import gram
+from tensorglm._likelihoods import Likelihood, Working
 from tensorglm._structures import Chart, Point, slices
 from tensorglm._types import Array
 
@@ -118,19 +117,6 @@ class Iterate:
         if active.all():
             return self.fisher
         return self.working.weight.gram(self.design[:, active])
-
-    def rough_fisher(self) -> Array:
-        """To six digits, in half the time: enough to aim a step if it is well conditioned."""
-        weight, scales = self.working.weight, np.sqrt(self.units)
-        plain = isinstance(weight, DiagonalWeight)
-        rows = self.design if plain else weight.root(self.design)
-        single = np.empty(rows.shape, np.float32)
-        np.multiply(rows, 1 / scales, out=single, casting="same_kind")
-        if plain and (weight.diagonal != 1).any():
-            single *= np.sqrt(weight.diagonal)[:, None].astype(np.float32)
-        fisher = gram(single) * scales
-        fisher *= scales[:, None]
-        return fisher
 
     @cached_property
     def penalty_model(self) -> PenaltyModel:

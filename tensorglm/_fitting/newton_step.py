@@ -1,11 +1,13 @@
 """One damped step in the coordinates where the objective is smooth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.systems import SubjectSystem, cholesky, is_wide, solve
+from tensorglm._likelihoods import DiagonalWeight
+from tensorglm._multilinear import gram
 from tensorglm._types import Array
 
 # Relative to `Iterate.units`. It keeps singular systems solvable and does not move the optimum.
@@ -14,7 +16,7 @@ _LEAST_DAMPING = 1e-11
 _BLENDS = ((1.0, 0.0), (0.999, 1e-7), (0.97, 1e-5), (0.85, 1e-4), (0.6, 1e-4), (0.3, 1e-4))
 _HALVINGS = 30
 # Single precision serves where the information is costly, and no eigenvalue is below this.
-_ROUGH_FLOPS, _ROUGH_LEAST = 2e7, 1e-3
+_ROUGH_FLOPS, _ROUGH_LEAST, _ROUGH_TRIES = 2e7, 1e-4, 2
 
 
 @dataclass
@@ -30,8 +32,8 @@ class Stepper:
     last_gain: float = np.inf
     #: Whether the information has directions that the data cannot see; None until it is known.
     singular: bool | None = None
-    #: Whether single precision has so far been enough for the information.
-    rough: bool = True
+    #: For how many steps in a row single precision has not been enough for the information.
+    too_rough: int = 0
 
     def step(self, iterate: Iterate, enough: float, polish: bool) -> tuple[Iterate, float]:
         """The next iterate, and the fall in the objective that was predicted for a full step."""
@@ -39,7 +41,7 @@ class Stepper:
         if gain <= enough and (self.damping > _LEAST_DAMPING or self.blend):
             # Damping understates what is left to gain, so it cannot vouch for convergence.
             self.damping = _LEAST_DAMPING
-            gain = max(gain, Stepper(singular=self.singular)._direction(iterate)[1])
+            gain = max(gain, replace(self, blend=None)._direction(iterate)[1])
         if gain <= enough:
             return (line_search(iterate, step, 1)[0] if polish else iterate), gain
         moved, length = line_search(iterate, step, _HALVINGS)
@@ -72,17 +74,12 @@ class Stepper:
         model, (n, k) = iterate.penalty_model, iterate.design.shape
         upper, units = model.upper[model.active], iterate.units[model.active]
         # A linear model's steps are exact, and as few as one, only if its information is.
-        if (
-            self.rough
-            and n * k * k > _ROUGH_FLOPS
-            and model.active.all()
-            and not iterate.problem.linear
-        ):
-            fisher = iterate.rough_fisher()
-            if self.singular is False or cholesky(fisher, upper - _ROUGH_LEAST * units) is not None:
-                self.singular = False
+        costly = n * k * k > _ROUGH_FLOPS and model.active.all() and not iterate.problem.linear
+        if costly and self.too_rough < _ROUGH_TRIES:
+            fisher = _rough_fisher(iterate)
+            self.too_rough = self.too_rough + 1 if fisher is None else 0
+            if fisher is not None:
                 return fisher
-            self.rough, self.singular = False, None
         fisher = iterate.fisher_of(model.active)
         if self.singular is None or self.singular:
             unseen = _unseen_directions(fisher, upper, units)
@@ -114,6 +111,21 @@ class Stepper:
             if (factor := cholesky(fisher - share * curvature, diagonal)) is not None:
                 return factor
         return damped_factor(fisher, upper, units, self.damping)
+
+
+def _rough_fisher(iterate: Iterate) -> Array | None:
+    """The information to six digits, in half the time; None if those are too few to aim a step."""
+    weight, scales = iterate.working.weight, np.sqrt(iterate.units)
+    even = isinstance(weight, DiagonalWeight) and (weight.values == 1).all()
+    rows = iterate.design if even else weight.root(iterate.design)
+    single = np.multiply(rows, 1 / scales, out=np.empty(rows.shape, np.float32))
+    scaled = gram(single)
+    ridge = np.minimum(iterate.penalty_model.upper / iterate.units, 1.0)
+    if not np.isfinite(scaled.trace()) or cholesky(scaled, ridge - _ROUGH_LEAST) is None:
+        return None
+    fisher = scaled * scales
+    fisher *= scales[:, None]
+    return fisher
 
 
 def _unseen_directions(fisher: Array, upper: Array, units: Array) -> Array | None:

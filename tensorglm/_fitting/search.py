@@ -8,6 +8,7 @@ import numpy as np
 from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.rivals import rival_starts
+from tensorglm._fitting.runners_up import best_of_peaks
 from tensorglm._fitting.solver import Options, Solution, descend
 from tensorglm._fitting.starts import (
     Known,
@@ -47,11 +48,16 @@ def best_fit(problem: Problem, options: Options, given: Sequence[Known] | None =
     if automatic and given is None and solution.converged and not doubtful:
         rivals = (resume(problem, null.eta, known, options) for known in rival_starts(solution))
         found += [rival for rival in rivals if rival is not None]
+    surveyed = best_of_peaks(solution, options) if doubtful else None
+    found[0] = surveyed or solution
     if not automatic or doubtful or len(found) > 1:
         rng = np.random.default_rng(options.seed)
         for _ in range(1, _MOST_STARTS if automatic else options.n_starts):
             found.append(descend(start_from(problem, null.eta, cold, rng), options))
-            if automatic and times_best([s.iterate.merit for s in found], found[0].iterate) > 1:
+            merits = [each.iterate.merit for each in found]
+            if automatic and times_best(merits, found[0].iterate) > 1:
+                break
+            if surveyed and merits[0] == min(merits):
                 break
     best = found[0]
     for other in found[1:]:

@@ -90,10 +90,9 @@ def _grown_start(problem: Problem, eta: Array, known: Sequence[Known], index: in
     held = problem.with_likelihood(problem.likelihood.with_dispersion_fixed())
     while True:
         ascent = problem.score_array(index, problem.likelihood.working(eta).score)
-        few, new = structure.next_components(ascent, point)
-        column = problem.contribution(index, few.dense(new))
-        (length,), eta = _best_lengths(problem, eta, column[:, None])
-        stage, _ = known[index] = structure.joined(point, new.scaled(length))
+        new = structure.next_components(ascent, point)
+        (stage, point), eta = with_components(problem, eta, index, point, new)
+        known[index] = stage, point
         if stage == structure:
             return start_from(problem, eta, known)
         iterate = start_from(held.changed(index, structure=stage), eta, known)
@@ -101,6 +100,16 @@ def _grown_start(problem: Problem, eta: Array, known: Sequence[Known], index: in
             iterate = descend(iterate, _STAGE).iterate
             eta, known = iterate.eta, known_values(iterate)
         point = iterate.points[index]
+
+
+def with_components(
+    problem: Problem, eta: Array, index: int, held: Point | None, new: Point
+) -> tuple[tuple[Structure, Point], Array]:
+    """A term's value with more components, at the length that fits best, and the predictor."""
+    structure = problem.terms[index].structure
+    column = problem.contribution(index, structure.joined(None, new)[0].dense(new))
+    (length,), eta = _best_lengths(problem, eta, column[:, None])
+    return structure.joined(held, new.scaled(length)), eta
 
 
 def _spectral_start(

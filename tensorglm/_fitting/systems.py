@@ -146,7 +146,8 @@ def cholesky(matrix: Array, diagonal: Array | float = 0.0) -> Array | None:
     """The lower factor of matrix + diag(diagonal), or None if that is not positive definite."""
     work = matrix.copy()
     work.flat[:: len(work) + 1] += diagonal
-    factor, failed = lapack.dpotrf(work.T, lower=1, overwrite_a=1)
+    routine = lapack.spotrf if work.dtype == np.float32 else lapack.dpotrf
+    factor, failed = routine(work.T, lower=1, overwrite_a=1)
     return None if failed else factor
 
 

@@ -1,7 +1,7 @@
 """What a low-rank structure must offer, and the local coordinates that the solvers step in."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -46,7 +46,7 @@ class Structure(ABC):
     linear: ClassVar[bool] = False
     #: `truncate` is sure to come close to the nearest member.
     truncates_closely: ClassVar[bool] = False
-    #: A start is best made a few components at a time, by `next_components` and `joined`.
+    #: A start is best made a few components at a time, by `next_components` and its kin.
     grows: ClassVar[bool] = False
 
     # Names and the saved form
@@ -164,8 +164,12 @@ class Structure(ABC):
             array = array + ascent * (1e-4 * (np.linalg.norm(array) or 1e-20) / length)
         return self.truncate(array)
 
-    def next_components(self, ascent: Array, held: Point | None) -> tuple["Structure", Point]:
+    def next_components(self, ascent: Array, held: Point | None) -> Point:
         """The parts of `ascent` that stand out: at least one, and no more than `held` lacks."""
+        raise NotImplementedError
+
+    def other_peaks(self, ascent: Array, known: Point, rng: np.random.Generator) -> Iterator[Point]:
+        """Single components that match `ascent` locally best and are not `known`, largest first."""
         raise NotImplementedError
 
     def joined(self, held: Point | None, new: Point) -> tuple["Structure", Point]:

@@ -1,6 +1,8 @@
 """The CP structure: a weighted sum of outer products."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import combinations
 from math import prod, sqrt
 from typing import Any
@@ -11,7 +13,6 @@ from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._limits import MAX_PARAMETERS
 from tensorglm._multilinear import (
     columnwise,
-    largest_outer_product,
     leading_vectors,
     peak_signs,
     project,
@@ -29,6 +30,9 @@ _SWEEPS = 60
 # A component stands out if it is this many times the largest that noise would give, and this share
 # of the first. Smaller ones are seen far better once the larger have been fitted.
 _ABOVE_NOISE, _OF_FIRST = 1.15, 0.2
+# Peaks are sought from so many random starts, if so many values hold them. Two are the same peak
+# unless their cosine is below `_DISTINCT`.
+_PEAK_STARTS, _PEAK_VALUES, _DISTINCT = 300, 2**22, 0.7
 
 
 def largest_cp_rank(shape: Shape) -> int:
@@ -172,18 +176,27 @@ class CP(_OneRank):
         weights = np.append(point.core, np.full(len(new.core), 1e-4 * point.core.max()))
         return Point(weights, tuple(map(np.hstack, zip(point.factors, new.factors, strict=True))))
 
-    def next_components(self, ascent: Array, held: Point | None) -> tuple[Structure, Point]:
-        point, rest, level = None, ascent, sum(sqrt(length) for length in self.shape if length > 1)
+    def next_components(self, ascent: Array, held: Point | None) -> Point:
+        found, rest = [], ascent
+        level = _ABOVE_NOISE * sum(sqrt(length) for length in self.shape if length > 1)
         for _ in range(self.rank - (0 if held is None else len(held.core))):
-            size, vectors = largest_outer_product(rest)
-            one = Point(np.array([size]), tuple(vector[:, None] for vector in vectors))
+            one = next(_peaks(rest, _leading_pairs(rest), tol=2e-3))
             rest = rest - self._of_rank(1).dense(one)
-            noise = level * np.sqrt(np.mean(np.square(rest)))
-            if point is not None and size <= max(_ABOVE_NOISE * noise, _OF_FIRST * point.core[0]):
+            found.append(one)
+            if one.core[0] <= max(level * np.sqrt(np.mean(rest**2)), _OF_FIRST * found[0].core[0]):
+                found = found[:-1] or found
                 break
-            found, point = self.joined(point, one)
-        assert point is not None
-        return found, point
+        return reduce(lambda one, other: self.joined(one, other)[1], found)
+
+    def other_peaks(self, ascent: Array, known: Point, rng: np.random.Generator) -> Iterator[Point]:
+        count = int(np.clip(_PEAK_VALUES * min(self.shape) // ascent.size, 4, _PEAK_STARTS))
+        starts = [rng.standard_normal((length, count)) for length in self.shape]
+        for one in _peaks(ascent, starts, tol=1e-4):
+            wider = self.joined(known, one)[1]
+            overlaps = congruence([unit_columns(factor)[0] for factor in wider.factors])
+            if np.abs(overlaps[-1, :-1]).max() < _DISTINCT:
+                known = wider
+                yield one
 
     def joined(self, held: Point | None, new: Point) -> tuple[Structure, Point]:
         if held is not None:
@@ -301,3 +314,25 @@ class CPMatrix(_OneRank, Tucker):
         if not keep_zeros:
             point = super().canonical(point, keep_zeros)
         return CP(self.shape, self.ranks).canonical(Point(np.diag(point.core), point.factors), True)
+
+
+def _leading_pairs(array: Array) -> list[Array]:
+    """Nine components: each pair of the last two modes' three leading directions."""
+    turns = np.zeros((array.ndim, 9), int)
+    turns[-2:] = np.divmod(np.arange(9), 3)
+    leading = (leading_vectors(unfold(array, d), min(p, 3)) for d, p in enumerate(array.shape))
+    return [v[:, turn % v.shape[1]] for v, turn in zip(leading, turns, strict=True)]
+
+
+def _peaks(array: Array, factors: list[Array], tol: float) -> Iterator[Point]:
+    """The components that power iteration leads to from each column, largest first."""
+    unfolded, before = [unfold(array, mode) for mode in range(array.ndim)], 0.0
+    for _ in range(_SWEEPS):
+        for mode, matrix in enumerate(unfolded):
+            others = columnwise(factors[:mode] + factors[mode + 1 :], factors[0].shape[1])
+            factors[mode], sizes = unit_columns(matrix @ others)
+        if sizes.sum() <= (1 + tol) * before:
+            break
+        before = sizes.sum()
+    for k in np.argsort(-sizes, kind="stable"):
+        yield Point(sizes[[k]], tuple(factor[:, [k]] for factor in factors))
