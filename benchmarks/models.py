@@ -95,13 +95,14 @@ NULLS = {
 }
 
 
-def size(runs: int = 1000) -> None:
-    def rows() -> Iterator[list[str]]:
+def size() -> None:
+    def rows() -> Iterator[list[object]]:
         for (name, family), null in NULLS.items():
+            runs = 1000 if family == "gaussian" or name.startswith("No groups") else 400
             rate = share(lambda rng, f=null: f(rng).term_test(n_resamples=99).pvalue <= 0.05, runs)
-            yield [name, family, f"{rate:.3f}"]
+            yield [name, family, runs, f"{rate:.3f}"]
 
-    print_table(["Design", "Family", f"Term test's size ({runs} runs)"], rows())
+    print_table(["Design", "Family", "Runs", "Term test's size"], rows())
 
 
 def confounded(family: str, size: int, rng: Rng) -> list[bool]:

@@ -39,7 +39,7 @@ class Grouped:
 
     def centred(self, columns: Array) -> Array:
         for block in self.within:
-            columns = columns - block.fitted(columns)
+            columns = block.left_of(columns)
         return columns
 
 
@@ -120,5 +120,5 @@ def _is_fixed(block: RandomBlock, tested: Array) -> bool:
 
 
 def _varies_within(block: RandomBlock, columns: Array) -> bool:
-    within = np.square(columns - block.fitted(columns)).sum()
+    within = np.square(block.left_of(columns)).sum()
     return bool(within > _ENOUGH_WITHIN * block.size * columns.var(axis=0).sum())

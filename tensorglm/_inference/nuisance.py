@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 from tensorglm._fitting import Covariates, Problem
 from tensorglm._fitting.starts import covariates_only
 from tensorglm._inference.kernels import Kernel, Spectrum, kernels_of
-from tensorglm._likelihoods import Likelihood
+from tensorglm._likelihoods import Likelihood, RandomBlock
 from tensorglm._likelihoods.weight import Weight
 from tensorglm._runtime import progress_bar
 from tensorglm._types import Array
@@ -318,7 +318,11 @@ class _Setting:
 
 
 def fit_nuisance(
-    problem: Problem, near: Array, groups: Sequence[Array] = (), held: bool = False
+    problem: Problem,
+    near: Array,
+    groups: Sequence[Array] = (),
+    held: bool = False,
+    within: Sequence[RandomBlock] = (),
 ) -> Nuisance:
     """The problem's covariates as fixed columns, and every one of its terms as a nuisance.
 
@@ -330,11 +334,16 @@ def fit_nuisance(
         Columns along which the variance of the noise may change, such as a tested multiplier.
     held
         Linearise at `near` and stay there, so that the fit is one step from it.
+    within
+        Random effects that take the arrays' group means, which may be confounded, on themselves.
     """
     likelihood = problem.likelihood.with_dispersion_fixed()
     start = None if held else covariates_only(problem.with_likelihood(likelihood))
     eta = near if start is None else start.eta
     kernels = [k for index in range(len(problem.terms)) for k in kernels_of(problem, index)]
+    for block in within:
+        centred = (kernel.whitened(block.left_of) for kernel in kernels)
+        kernels = [kernel for kernel in centred if kernel.diagonal.mean() > 1e-8]
     ramps = [(group - group.min()) / np.ptp(group) for group in groups if np.ptp(group)]
     worst = np.inf if start is None else 1.01 * start.deviance
     setting = _Setting(

@@ -96,7 +96,8 @@ def examine_regions(
     # A rarely touched region can separate the responses, and then no fit of the means exists to
     # linearise at. Ridge on the whole arrays always has one.
     linear = problem.likelihood.family.least_squares
-    nuisance = fit_nuisance(within, near if linear else fit_nuisance(problem, near).eta, held=True)
+    at = near if linear else fit_nuisance(problem, near).eta
+    nuisance = fit_nuisance(within, at, held=True, within=grouped.within)
     if nuisance.exact:
         raise InvalidTestError(
             "Regions cannot be tested: with the covariates they reproduce the response exactly."

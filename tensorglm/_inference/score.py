@@ -10,7 +10,7 @@ from tensorglm._arrays.passes.scales import sampled_scales
 from tensorglm._arrays.passes.sums import centred_sums, combined
 from tensorglm._fitting import Options, Problem, Solution, Term, best_fit
 from tensorglm._inference.assumptions import Assumptions, few_clusters
-from tensorglm._inference.groups import for_arrays
+from tensorglm._inference.groups import Grouped, for_arrays
 from tensorglm._inference.nesting import same_arrays
 from tensorglm._inference.nuisance import fit_nuisance
 from tensorglm._inference.outcome import SKETCHED, Outcome
@@ -62,7 +62,7 @@ def array_test(
     """Do the `tested` terms add to the `null` model, whose own terms may have any rank?"""
     grouped = for_arrays(null, tested, clusters)
     null = grouped.problem
-    residuals = null_residuals(null, tested, near, grouped.clusters, options)
+    residuals = null_residuals(grouped, tested, near, options)
     beyond = null.with_terms([_beyond(term, null.terms, residuals) for term in tested])
     voxels = max(prod(term.structure.shape) for term in tested)
     batch = int(np.clip(_BATCH_VALUES // max(voxels, len(near) // 2), 16, 1024))
@@ -123,8 +123,9 @@ def resampled_test(
 
 
 def null_residuals(
-    null: Problem, tested: Sequence[Term], near: Array, clusters: Array | None, options: Options
+    grouped: Grouped, tested: Sequence[Term], near: Array, options: Options
 ) -> Residuals:
+    null, clusters = grouped.problem, grouped.clusters
     names = ", ".join(repr(term.name) for term in tested)
     refusal = f"There is no valid test of {names}: the rest of the model"
     if null.ordinary:
@@ -134,7 +135,9 @@ def null_residuals(
             raise InvalidTestError(f"{refusal} cannot be fitted. {error}") from error
         exact, residuals = fit.exact, Residuals.of_fit(fit, clusters)
     else:
-        model = fit_nuisance(null, near, [term.multiplier for term in tested])
+        model = fit_nuisance(
+            null, near, [term.multiplier for term in tested], within=grouped.within
+        )
         # A strength that came out too low would leave signal to the tested arrays, and that of a
         # linearised fit tends to.
         model = model.cautious(4.0 if null.likelihood.family.least_squares else 9.0)

@@ -47,6 +47,9 @@ class RandomBlock:
         squares = np.maximum((design * design).sum(axis=0), 1e-300)
         return design @ (design.T @ columns / squares[:, None])
 
+    def left_of(self, columns: Array) -> Array:
+        return columns - self.fitted(columns)
+
     def take(self, rows: Array) -> "RandomBlock":
         return replace(self, codes=self.codes[rows], values=self.values[rows])
 

@@ -128,6 +128,19 @@ def test_groups_that_shift_both_images_and_outcomes_are_not_an_effect(size):
     assert "take those groups as fixed" in " ".join(str(result.summary(tests=False)).split())
 
 
+def test_groups_that_shift_one_image_and_the_outcome_lend_nothing_to_a_second():
+    rejected = []
+    for seed in range(10):
+        rng, group = np.random.default_rng(seed), np.arange(300) // 3
+        shift, (own, other) = rng.standard_normal(300)[group], rng.standard_normal((2, 300, 3, 3))
+        data = {"a": shift[:, None, None] + own, "b": own + other / 2, "group": group}
+        data["y"] = 2 * shift + own[:, 0, 0] + rng.standard_normal(300)
+        terms = "tucker(a, 1, penalty=ridge(9)) + tucker(b, 1, penalty=ridge(9))"
+        result = fit(f"y ~ (1 | group) + {terms}", data, n_starts=1)
+        rejected.append(result.term_test("b", n_resamples=99).pvalue <= 0.05)
+    assert sum(rejected) <= 2
+
+
 def test_one_scan_for_several_visits_is_tested_between_people():
     data = DATA.assign(img=list(np.stack(DATA["img"])[DATA["person"] * 4]))
     result = fitted("people", data=data)
