@@ -129,7 +129,6 @@ def _draw_brain(
         images.append(brain.overlay(axes, picture, _opacity(map_, picture, colours), colours))
         if len(normals) > 1:
             ax.plot(*np.delete(point, normal), **_MARK)
-        ax.set_anchor("N")
     return images
 
 
