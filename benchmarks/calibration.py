@@ -1,8 +1,8 @@
 """Error rates, power and coverage by simulation, with Monte Carlo errors.
 
 python benchmarks/calibration.py                      # every study
-python benchmarks/calibration.py wald "rank 1"        # those whose group or name has these words
-python benchmarks/calibration.py ranks --datasets 900 # more data sets; the first ones stay the same
+python benchmarks/calibration.py term: lesions        # those whose group or name has these words
+python benchmarks/calibration.py wald: --datasets 900 # more data sets; the first ones stay the same
 """
 
 import argparse

@@ -1,27 +1,31 @@
 """The simulation studies of calibration.py. Each takes a seed and reports what happened."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
+import rank_studies as wrong
 from common import soop_at_8mm
 from scipy import special
 
 import tensorglm as tg
+from tensorglm._inference import pooled
 
 SHAPE = (6, 5, 4)
 PARAMETERS = 29  # three covariates, and ranks (2,2,2) on SHAPE
 FORMULA = "y ~ age + sex + tucker(img, ranks=2)"
-# With 39 resamples a test at 5% is exact, and each bootstrap stays affordable.
-BOOTSTRAP = {"n_resamples": 39}
+# With these numbers of resamples the levels are exact, and the studies stay affordable.
+BOOTSTRAP, FLIPS = {"n_resamples": 19}, {"n_resamples": 199}
 
 
 class Cell(NamedTuple):
     group: str
     name: str
     study: Callable[[int], dict[str, float]]
-    datasets: int = 1000
+    datasets: int = 500
 
 
 def simulate(seed: int, n: int = 200, shape: Any = SHAPE, ranks: Any = 2, **options: Any) -> Any:
@@ -46,9 +50,11 @@ def term_size(seed: int, case: str) -> dict[str, float]:
         family, data["y"] = "binomial", rng.random(300) < special.expit(data["age"])
     elif case == "overdispersed":
         family, data["y"] = "poisson", rng.poisson(rng.gamma(1.0, np.exp(1 + 0.3 * data["age"])))
+    elif case == "sparse":
+        family, data["y"] = "poisson", rng.poisson(0.1 * np.exp(0.5 * data["age"]))
     elif case == "skewed":
         data["y"] = data["age"] + rng.exponential(size=300)
-    elif case == "unequal":
+    elif case in ("unequal", "pooled"):
         data["y"] = data["age"] + np.exp(0.5 * brightness) * noise
     elif case == "correlated":
         data["age"] = brightness + 0.5 * data["age"]
@@ -58,8 +64,12 @@ def term_size(seed: int, case: str) -> dict[str, float]:
         data["img"] += 0.5 * rng.standard_normal((30, 8, 8, 8))[site]
         data["y"] += 0.7 * rng.standard_normal(30)[site]
         options = {"cov_type": "cluster", "cov_kwds": {"groups": site}}
-    test = tg.glm(FORMULA, data, family).fit(n_starts=1, maxiter=4, **options).term_test(seed=seed)
-    return rejections(test.pvalue) | ({"warns": bool(test.warnings)} if options else {})
+    formula = FORMULA.replace(")", f", penalty={'smooth' if case == 'smooth' else 'ridge'}(1))")
+    result = tg.glm(formula, data, family).fit(n_starts=1, maxiter=1, **options)
+    pools = patch.multiple(pooled, POOLED_FROM=0, _MOST=64) if case == "pooled" else nullcontext()
+    with pools:
+        test = result.term_test(seed=seed, **FLIPS)
+    return rejections(test.pvalue) | {"warns": bool(test.warnings)}
 
 
 def lesion_size(seed: int, family: str) -> dict[str, float]:
@@ -68,70 +78,43 @@ def lesion_size(seed: int, family: str) -> dict[str, float]:
     data["y"] = age + rng.standard_normal(906)
     if family == "binomial":
         data["y"] = rng.random(906) < special.expit(-3.05 + 0.5 * age)
-    result = tg.glm("y ~ age + tucker(img, ranks=2)", data, family).fit(n_starts=1, maxiter=1)
-    return rejections(result.term_test(n_resamples=199, seed=seed).pvalue)
+    result = tg.glm("y ~ age + tucker(img, 2, penalty=ridge(1))", data, family).fit(
+        n_starts=1, maxiter=1
+    )
+    return rejections(result.term_test(seed=seed, **FLIPS).pvalue)
 
 
-def second_image_size(seed: int, penalty: Any = None) -> dict[str, float]:
+def second_image_size(seed: int) -> dict[str, float]:
     """The tested image has no effect, and is correlated with one that has."""
     data = simulate(seed, 300, correlation=0.3).data
     data["other"] = 0.6 * data["img"] + 0.8 * extra(seed).standard_normal(data["img"].shape)
-    formula = "y ~ age + sex + tucker(img, 2, penalty=penalty) + tucker(other, 1)"
-    return rejections(tg.glm(formula, data).fit(n_starts=1).term_test("other", seed=seed).pvalue)
+    result = tg.glm(FORMULA + " + tucker(other, 1)", data).fit(n_starts=1, maxiter=1)
+    return rejections(result.term_test("other", seed=seed, **FLIPS).pvalue)
 
 
 def chosen_size(seed: int, term: str) -> dict[str, float]:
     data = simulate(seed, signal=0, correlation=0.3).data
-    return rejections(tg.glm(f"y ~ age + sex + {term}", data).fit().term_test(seed=seed).pvalue)
-
-
-def power(seed: int, signal: float, correlation: float) -> dict[str, float]:
-    data = simulate(seed, 150, (8, 6), 1, signal=signal, correlation=correlation).data
-    result = tg.glm("y ~ age + sex + tucker(img, 1)", data).fit(n_starts=1)
-    tests = {m: result.term_test(method=m, seed=seed, **BOOTSTRAP) for m in ("score", "lr")}
-    return {f"{method} power": test.pvalue <= 0.05 for method, test in tests.items()}
+    result = tg.glm(f"y ~ age + sex + {term}", data).fit(n_starts=1)
+    return rejections(result.term_test(seed=seed, **FLIPS).pvalue)
 
 
 def rank_size(seed: int) -> dict[str, float]:
-    data = simulate(seed, 150, ranks=1).data
+    data = simulate(seed, 150, (6, 5), 1).data
     small, large = (tg.glm(f"y ~ age + tucker(img, {r})", data).fit(n_starts=1) for r in (1, 2))
     return {"rejects at 5%": large.compare_lr_test(small, seed=seed, **BOOTSTRAP).pvalue <= 0.05}
 
 
-def covariate_size(
-    seed: int, ranks: int, signal: float, correlation: float, ratio: bool
-) -> dict[str, float]:
+def covariate_size(seed: int, ranks: int, signal: float, ratio: bool) -> dict[str, float]:
     """A covariate with no effect, beside an image fitted at ranks (2,2,2)."""
-    data = simulate(seed, 120, ranks=ranks, signal=signal, correlation=correlation).data
+    data = simulate(seed, 120, ranks=ranks, signal=signal).data
     data["idle"] = extra(seed).standard_normal(120)
-    starts = {"n_starts": 1} if ratio else {}
+    starts = {"n_starts": 1, "tol": 1e-4} if ratio else {}
     large = tg.glm(FORMULA + " + idle", data).fit(**starts)
     if ratio:
         test = large.compare_lr_test(tg.glm(FORMULA, data).fit(**starts), seed=seed, **BOOTSTRAP)
         return {"rejects at 5%": test.pvalue <= 0.05}
     warned, rejects = not large.tensors["img"].supported, large.pvalues["idle"] <= 0.05
     return {"Wald rejects": rejects, "warns": warned, "rejects unwarned": rejects and not warned}
-
-
-def replication(seed: int, slope: float) -> dict[str, float]:
-    study = simulate(seed)
-    new = simulate(seed + 10**6, 100, coef=slope * study.coef).data
-    pvalues = tg.glm(FORMULA, study.data).fit().replication_test(new)["pvalue"]
-    rows = ["pattern"] if slope else ["pattern", "subspace"]
-    return {f"{row} rejects": pvalues[row] <= 0.05 for row in rows}
-
-
-def homogeneity(seed: int, signal: float) -> dict[str, float]:
-    """One B, with other covariate effects and twice the noise in the second study."""
-    shape, ranks = (SHAPE, 2) if signal > 1 else ((5, 4), 1)
-    study = simulate(seed, 250, shape, ranks, signal=signal)
-    other = simulate(seed + 10**6, 200, coef=study.coef / 2).data
-    other["y"] = 2 * other["y"] + 1
-    formula = f"y ~ age + sex + tucker(img, {ranks})"
-    first, second = (tg.glm(formula, data).fit(n_starts=1) for data in (study.data, other))
-    return {
-        "rejects at 5%": first.homogeneity_test(second, n_resamples=19, seed=seed).pvalue <= 0.05
-    }
 
 
 def family_wise(seed: int) -> dict[str, float]:
@@ -142,7 +125,11 @@ def family_wise(seed: int) -> dict[str, float]:
 
 
 def coverage(
-    seed: int, family: str, per_parameter: int, robust: bool = False, penalty: Any = None
+    seed: int,
+    per_parameter: int,
+    family: str = "gaussian",
+    robust: bool = False,
+    penalty: Any = None,
 ) -> dict[str, float]:
     signal = 2 if penalty is None else 1
     study = simulate(seed, per_parameter * PARAMETERS, family=family, signal=signal)
@@ -151,7 +138,7 @@ def coverage(
         spread = np.exp(0.3 * (data["age"] + data["img"][:, 0, 0, 0]))
         data["y"] += spread * rng.standard_normal(len(spread))
     model = tg.glm("y ~ age + sex + tucker(img, 2, penalty=penalty)", data, family)
-    result = model.fit(cov_type="HC1" if robust else "nonrobust")
+    result = model.fit(cov_type="HC3" if robust else "nonrobust")
     term, weights = result.tensors["img"], rng.standard_normal(SHAPE)
     intervals = {
         "voxels": (term.conf_int(), study.coef),
@@ -161,95 +148,106 @@ def coverage(
     return {k: np.mean((low <= v) & (v <= high)) for k, ((low, high), v) in intervals.items()}
 
 
-def rank_recovery(seed: int, ranks: tuple[int, ...]) -> dict[str, float]:
-    size = 3 + np.prod(ranks) + sum((8 - rank) * rank for rank in ranks)
-    data = simulate(seed, int(10 * size), (8, 8, 8), ranks, signal=3).data
-    return {"true ranks found": tg.glm(FORMULA, data).select_ranks().ranks == ranks}
+def summary_warns(seed: int, family: str) -> dict[str, float]:
+    data = simulate(seed, 25 * PARAMETERS, family=family).data
+    return {"warns": "Warnings:" in str(tg.glm(FORMULA, data, family).fit().summary())}
+
+
+def _side_by_side(group: str, name: str, study: Any, **options: Any) -> list[Cell]:
+    """Size at the right and at the wrong rank, then power at each."""
+    return [
+        Cell(group, f"{name}; {case}", partial(study, places=places, effect=e, **options), count)
+        for case, places, e, count in (
+            ("size, right rank", 1, 0, 100),
+            ("size, wrong rank", 3, 0, 400 if group in _MAIN and name in _CHEAP else 200),
+            ("power, right rank", 1, 1, 40),
+            ("power, wrong rank", 3, 1, 40),
+        )
+    ]
 
 
 _NULLS = {
     "Gaussian": "gaussian",
     "logistic": "logistic",
     "overdispersed counts, Poisson family": "overdispersed",
+    "sparse counts": "sparse",
     "skewed errors": "skewed",
     "unequal variances": "unequal",
     "covariate correlated with the image": "correlated",
     "30 clusters": "30 clusters",
     "8 clusters": "8 clusters",
+    "smooth penalty": "smooth",
+    "pools of subjects, unequal variances": "pooled",
 }
-# True ranks, signal and correlation.
-_REGIMES = {
-    "B zero": (2, 0.0, 0.0),
-    "B weak": (2, 0.7, 0.0),
-    "over-ranked": (1, 3.0, 0.0),
-    "B strong": (2, 3.0, 0.0),
-    "B borderline": (2, 1.1, 0.0),
-    "over-ranked, voxels correlated at 0.9": (1, 3.0, 0.9),
+# The true ranks and the signal.
+_REGIMES = {"B zero": (2, 0.0), "B weak": (2, 0.7), "over-ranked": (1, 3.0), "B strong": (2, 3.0)}
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "blurred": {},
+    "lesions": {"images": wrong.lesions},
+    "grainy": {"images": wrong.grainy},
+    "binary": {"family": "binomial"},
+    "counts": {"family": "poisson"},
+    "sketched": {"sketch": 64},
 }
-
-
-def _covariate_cell(name: str, ratio: bool) -> Cell:
-    ranks, signal, correlation = _REGIMES[name]
-    study = partial(
-        covariate_size, ranks=ranks, signal=signal, correlation=correlation, ratio=ratio
-    )
-    datasets = 300 if ratio and name != "B strong" else 1000
-    return Cell("ratio" if ratio else "wald", name, study, datasets)
-
+_MAIN = ("covariate", "second image", "interaction")
+_CHEAP = ("blurred", "binary", "counts", "sketched")
+_COVARIATES = _SETTINGS | {t: {"twist": t} for t in ("edges", "units", "levels", "clusters")}
+_SIZES = {"gaussian": (25, 5), "poisson": (25, 5), "binomial": (25, 15, 10, 5)}
 
 CELLS = [
+    *(
+        cell
+        for group, study, settings in (
+            ("covariate", wrong.covariate, _COVARIATES),
+            ("second image", wrong.second_image, _SETTINGS),
+            ("interaction", wrong.interaction, {name: _SETTINGS[name] for name in _CHEAP}),
+            ("homogeneity", wrong.homogeneity, {"spots": {}}),
+            ("replication", wrong.replication, {"spots": {}}),
+            ("large site", wrong.large_site, {"blurred": {}}),
+            ("quiet rows", wrong.quiet_rows, {"blurred": {}}),
+            ("penalised voxels", wrong.penalised_voxels, {"blurred": {}}),
+        )
+        for name, options in settings.items()
+        for cell in _side_by_side(group, name, study, **options)
+    ),
+    *(
+        Cell(
+            "lack of fit",
+            f"{i.__name__}; {case}",
+            partial(wrong.lack_of_fit, places=k, images=i),
+            n,
+        )
+        for i in (wrong.blurred, wrong.spots)
+        for case, k, n in (("right rank", 1, 200), ("wrong rank", 3, 50))
+    ),
+    Cell("independent", "a random dose on SOOP", wrong.independent_covariate, 100),
     *(Cell("term", name, partial(term_size, case=case)) for name, case in _NULLS.items()),
-    Cell("lesions", "SOOP maps at 8 mm", partial(lesion_size, family="gaussian")),
-    Cell("lesions", "SOOP maps, 5% prevalence", partial(lesion_size, family="binomial")),
     Cell("term", "beside a second image with an effect", second_image_size),
+    Cell("term", "tuned ridge", partial(chosen_size, term="tucker(img, 2, penalty=ridge())"), 300),
+    Cell("maps", "SOOP at 8 mm", partial(lesion_size, family="gaussian"), 200),
+    Cell("maps", "SOOP, 5% prevalence", partial(lesion_size, family="binomial"), 200),
+    *(
+        Cell("wald", name, partial(covariate_size, ranks=r, signal=s, ratio=False), 100)
+        for name, (r, s) in _REGIMES.items()
+    ),
+    Cell("supported", "noise with unequal variances", wrong.noise_supported, 200),
+    Cell("optima", "rank 1 for four places", wrong.optima, 40),
+    Cell("bootstrap", "rank 1 against rank 2", rank_size, 100),
     Cell(
-        "chosen",
-        "beside a second, penalised image",
-        partial(second_image_size, penalty=tg.ridge(0.5)),
+        "bootstrap",
+        "covariate, B zero",
+        partial(covariate_size, ranks=2, signal=0, ratio=True),
+        100,
     ),
-    Cell("chosen", "tuned ridge", partial(chosen_size, term="tucker(img, 2, penalty=ridge())")),
-    Cell("chosen", 'ranks="auto"', partial(chosen_size, term="tucker(img, 'auto')")),
+    Cell("max-z", "zero voxels round two blocks", family_wise, 100),
+    *(Cell("summary", family, partial(summary_warns, family=family), 100) for family in _SIZES),
     *(
-        Cell("power", f"signal {s}, correlation {c}", partial(power, signal=s, correlation=c), 300)
-        for s, c in ((0.3, 0.0), (0.4, 0.0), (0.4, 0.6))
-    ),
-    Cell("ranks", "rank 1 against rank 2", rank_size, 300),
-    *(_covariate_cell(name, ratio=False) for name in _REGIMES),
-    *(_covariate_cell(name, ratio=True) for name in list(_REGIMES)[:4]),
-    Cell("replication", "new study has no effect", partial(replication, slope=0.0)),
-    Cell("replication", "reversed effect", partial(replication, slope=-1.0)),
-    Cell("homogeneity", "shared strong B", partial(homogeneity, signal=4.0)),
-    Cell("homogeneity", "shared weak B (bootstrap)", partial(homogeneity, signal=0.3), 300),
-    Cell("max-z", "zero voxels round two blocks", family_wise),
-    *(
-        Cell(
-            "coverage",
-            f"{family}, {m} a parameter",
-            partial(coverage, family=family, per_parameter=m),
-            1000 if m == 25 else 300,
-        )
-        for family in ("gaussian", "poisson", "binomial")
-        for m in (25, 15, 10, 5, 3)
+        Cell("coverage", f"{f}, {m} a parameter", partial(coverage, family=f, per_parameter=m), 100)
+        for f, sizes in _SIZES.items()
+        for m in sizes
     ),
     *(
-        Cell(
-            "coverage",
-            f"HC1, {m} a parameter",
-            partial(coverage, family="gaussian", per_parameter=m, robust=True),
-            1000 if m == 25 else 300,
-        )
-        for m in (25, 15, 10, 5)
-    ),
-    *(
-        Cell(
-            "bayesian",
-            f"tuned {p.__name__}, 10 a parameter",
-            partial(coverage, family="gaussian", per_parameter=10, penalty=p()),
-        )
-        for p in (tg.ridge, tg.smooth)
-    ),
-    *(
-        Cell("selection", f"true ranks {ranks}", partial(rank_recovery, ranks=ranks), 100)
-        for ranks in ((2, 2, 2), (3, 2, 2), (4, 2, 3), (2, 2, 1))
+        Cell("coverage", f"{name}, 10 a parameter", partial(coverage, per_parameter=10, **how), 100)
+        for name, how in (("HC3", {"robust": True}), ("tuned ridge", {"penalty": tg.ridge()}))
     ),
 ]

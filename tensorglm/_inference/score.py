@@ -119,7 +119,10 @@ def resampled_test(
         # Flipping every sign leaves the statistic as it is.
         least = max(2.0 ** (1 - count), result.min_pvalue or 0.0)
         result = replace(result, min_pvalue=least, pvalue=max(result.pvalue, least))
-    return replace(result, warnings=(*few_clusters(count), *residuals.doubts()))
+    # A strong signal skews the null model's residuals by itself, and leaves no room for doubt.
+    middle, top = np.quantile(np.asarray(result.null_distribution), [0.5, 1.0])
+    doubts = residuals.doubts() if result.statistic - middle < 3 * (top - middle) else []
+    return replace(result, warnings=(*few_clusters(count), *doubts))
 
 
 def null_residuals(

@@ -1,49 +1,56 @@
-"""Quick versions of benchmarks/calibration.py, with bounds wide enough for few data sets."""
+"""The studies of benchmarks/calibration.py at the right ranks, pooled so that bounds are tight."""
 
+import calibration_studies as studies
+import numpy as np
+import pandas as pd
 import pytest
 from calibration import outcomes
-from calibration_studies import CELLS
 from scipy import stats
+
+pytestmark = pytest.mark.filterwarnings("ignore::tensorglm.TensorGLMWarning")
 
 
 def rates(group, name, count):
-    (cell,) = (cell for cell in CELLS if (cell.group, cell.name) == (group, name))
+    (cell,) = (cell for cell in studies.CELLS if (cell.group, cell.name) == (group, name))
     return outcomes(cell, range(count)).mean()
 
 
-def at_most(rate, count):
-    return stats.binom.ppf(0.999, count, rate) / count
+def test_the_term_tests_p_values_are_uniform(monkeypatch):
+    monkeypatch.setattr(studies, "rejections", lambda pvalue: {"pvalue": pvalue})
+    monkeypatch.setitem(studies.FLIPS, "n_resamples", 59)
+    cells = [cell for cell in studies.CELLS if cell.group == "term"]
+    seeds = np.arange(16 * len(cells)).reshape(len(cells), -1)
+    table = pd.concat(
+        {cell.name: outcomes(cell, own) for cell, own in zip(cells, seeds, strict=True)}
+    )
+    assert 0.06 < (table["pvalue"] <= 0.1).mean() < 0.15
+    assert table["pvalue"].mean() == pytest.approx(0.53, abs=0.05)
+    by_design = table.groupby(level=0).mean()
+    assert by_design["pvalue"].between(0.3, 0.75).all()
+    assert list(by_design.index[by_design["warns"] > 0.3]) == ["8 clusters"]
 
 
-@pytest.mark.parametrize(
-    "group, name, count",
-    [
-        *((cell.group, cell.name, 40) for cell in CELLS if cell.group == "term"),
-        *((cell.group, cell.name, 20) for cell in CELLS if cell.group == "chosen"),
-        ("ranks", "rank 1 against rank 2", 6),
-        ("ratio", "B zero", 6),
-        ("ratio", "B strong", 40),
-        ("replication", "new study has no effect", 60),
-        ("homogeneity", "shared strong B", 30),
-        ("max-z", "zero voxels round two blocks", 20),
-    ],
-)
-def test_true_nulls_are_seldom_rejected(group, name, count):
-    found = rates(group, name, count)
-    assert found.pop("warns") == (name == "8 clusters") if "warns" in found else len(found)
-    assert found.max() <= at_most(0.05, count)
-
-
-def test_both_term_tests_have_power():
-    assert rates("power", "signal 0.4, correlation 0.0", 8).min() >= 0.25
+def test_a_bootstrap_of_the_rank_is_larger_than_chi_square_says():
+    """A second component searches the noise, which its 7 parameters do not count."""
+    data = studies.simulate(0, 150, (6, 5), 1).data
+    small, large = (studies.tg.glm(f"y ~ tucker(img, {r})", data).fit(n_starts=1) for r in (1, 2))
+    test = large.compare_lr_test(small, n_resamples=100)
+    noise = np.random.default_rng(0).standard_normal((4000, 5, 4))
+    largest = np.linalg.svd(noise, compute_uv=False)[:, 0] ** 2
+    assert stats.ks_2samp(test.null_distribution, largest).pvalue > 0.01
+    assert test.null_distribution.mean() > 1.2 * test.df
 
 
 @pytest.mark.parametrize("name", ["B zero", "B weak", "over-ranked", "B strong"])
 def test_the_rank_warning_comes_when_it_should(name):
-    warns = rates("wald", name, 30)["warns"]
-    assert warns <= 0.1 if name == "B strong" else warns >= 0.9
+    assert rates("wald", name, 8)["warns"] == (name != "B strong")
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "HC1"])
-def test_intervals_cover(family):
-    assert 0.92 < rates("coverage", f"{family}, 25 a parameter", 40)["voxels"] < 0.98
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
+def test_intervals_cover_and_summaries_are_quiet(family):
+    assert 0.925 < rates("coverage", f"{family}, 25 a parameter", 20)["voxels"] < 0.97
+    assert rates("summary", family, 4)["warns"] == 0
+
+
+def test_max_z_names_no_voxel_that_is_zero():
+    assert rates("max-z", "zero voxels round two blocks", 10)["any false voxel"] == 0

@@ -1,0 +1,73 @@
+"""A few data sets of each study in which the ranks are wrong. A Wald test would reject in most."""
+
+import pytest
+import rank_studies as studies
+from calibration import outcomes
+from calibration_studies import Cell
+
+
+def rates(study, count, **options):
+    """Rank 1 is fitted to three places, and the null hypothesis is true unless said otherwise."""
+    options = {"places": 3, "effect": 0} | options
+    return outcomes(Cell("", "", lambda seed: study(seed, **options)), range(count)).mean()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"images": studies.grainy},
+        {"family": "binomial"},
+        {"family": "poisson"},
+        {"sketch": 64},
+        *({"twist": twist} for twist in ("edges", "units", "levels", "clusters")),
+    ],
+    ids=str,
+)
+def test_a_covariate_that_follows_the_signal(options):
+    found = rates(studies.covariate, 8, **options)
+    assert found["Wald"] >= 0.5 and found["partial"] <= 0.25 and found["silent"] <= 0.25
+
+
+def test_a_covariate_with_an_effect_is_found_and_covered():
+    found = rates(studies.covariate, 12, effect=1)
+    assert found["partial"] >= 0.75 and found["covers"] >= 0.8
+
+
+@pytest.mark.parametrize("study", [studies.second_image, studies.interaction, studies.homogeneity])
+def test_an_array_beside_another(study):
+    assert rates(study, 16)["rejects"] <= 0.19 and rates(study, 4, effect=1)["rejects"] >= 0.75
+
+
+def test_replication_under_unequal_variances():
+    assert rates(studies.replication, 30).max() <= 0.14
+
+
+def test_one_large_site():
+    assert rates(studies.large_site, 50)["Wald"] <= 0.06
+
+
+def test_an_effect_in_small_units():
+    assert rates(studies.quiet_rows, 6, effect=1)["rejects"] >= 0.8
+
+
+def test_the_voxels_of_a_penalised_fit():
+    found = rates(studies.penalised_voxels, 6, places=1)
+    assert found["rejects"] == 0 and found["warns"] == 1
+
+
+def test_lack_of_fit():
+    right, wrong = (
+        sum(studies.lack_of_fit(seed, places, studies.blurred)["rejects"] for seed in range(10))
+        for places in (1, 3)
+    )
+    assert right <= 2 and wrong == 10
+
+
+def test_further_starts_find_the_best_of_several_optima():
+    found = outcomes(Cell("", "", studies.optima), range(4)).mean()
+    assert found["one start misses"] > 0 == found["the default misses"]
+
+
+def test_noisy_subjects_with_large_images_do_not_support_a_rank():
+    assert outcomes(Cell("", "", studies.noise_supported), range(20))["supported"].mean() <= 0.15
