@@ -50,10 +50,6 @@ class Block(ABC):
         """
         return np.full_like(diagonal, diagonal.mean())
 
-    def curvature(self, score: Array) -> Array | float:
-        """The second derivative of the block's part of the predictor, summed against `score`."""
-        return 0.0
-
 
 @dataclass(frozen=True, eq=False)
 class CovariateBlock(Block):
@@ -82,7 +78,7 @@ class TermBlock(Block):
     def design(self) -> tuple[Array, Array]:
         design = self.chart.design(self.term.arrays)
         mean = self.problem.shares[self.index] @ design
-        return self.problem.centred(self.index, design), mean
+        return self.problem.centred(self.index, design, mean), mean
 
     def penalty(self) -> float:
         return self.term.penalty._value(self.chart.values)
@@ -106,8 +102,3 @@ class TermBlock(Block):
         if self.chart.voxelwise:
             return np.where(diagonal > 1e-20 * diagonal.max(), diagonal, diagonal.mean())
         return super().units(diagonal)
-
-    def curvature(self, score: Array) -> Array | float:
-        if self.chart.structure.linear:
-            return 0.0
-        return self.chart.curvature(self.problem.score_array(self.index, score))

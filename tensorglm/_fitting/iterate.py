@@ -48,7 +48,7 @@ class Iterate:
                 design, mean = near.design[:, near.slices[number]], near.means[number]
             designs.append(design)
             means.append(mean)
-        design = np.hstack(designs) if near is None or any(moved) else near.design
+        design = _side_by_side(designs) if near is None or any(moved) else near.design
         eta = design @ np.concatenate([block.position for block in blocks])
         return cls(problem, gamma, tuple(charts), design, tuple(means), eta)
 
@@ -72,11 +72,12 @@ class Iterate:
         """The same parameters under another response, dispersion or penalty strength."""
         iterate = replace(self, problem=problem)
         if problem.likelihood is self.problem.likelihood:
-            self._share_information(iterate)
+            self._share_information(iterate, "score_arrays")
         return iterate
 
-    def _share_information(self, other: "Iterate") -> None:
-        vars(other).update({k: vars(self)[k] for k in ("fisher", "units") if k in vars(self)})
+    def _share_information(self, other: "Iterate", *more: str) -> None:
+        known = vars(self)
+        vars(other).update({k: known[k] for k in ("fisher", "units", *more) if k in known})
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -131,12 +132,19 @@ class Iterate:
             units[part] = block.units(units[part]) if units[part].any() else 1.0
         return units
 
-    def curvature(self) -> Array:
-        """The expected information minus the observed one."""
+    @cached_property
+    def score_arrays(self) -> dict[int, Array]:
+        """Those of the terms that are not linear, by position: one pass each."""
+        curved = (i for i, chart in enumerate(self.charts) if not chart.structure.linear)
+        return {index: self.problem.score_array(index, self.working.score) for index in curved}
+
+    def curvature(self, arrays: dict[int, Array] | None = None) -> Array:
+        """The expected information minus the observed one. A neighbour may lend its `arrays`."""
         result = np.zeros((self.design.shape[1],) * 2)
         result += self.problem.likelihood.excess_information(self.eta, self.design)
-        for block, part in zip(self.blocks, self.slices, strict=True):
-            result[part, part] += block.curvature(self.working.score)
+        for index, array in (self.score_arrays if arrays is None else arrays).items():
+            part = self.slices[index + 1]
+            result[part, part] += self.charts[index].curvature(array)
         return result
 
     def covariate_map(self) -> Array:
@@ -181,6 +189,11 @@ class Iterate:
         for term, chart in zip(other.terms, self.charts, strict=True):
             eta += term.multiplier * chart.inner(term.arrays, term.span)
         return eta
+
+
+def _side_by_side(designs: list[Array]) -> Array:
+    used = [design for design in designs if design.size]
+    return used[0] if len(used) == 1 else np.hstack(designs)
 
 
 def _blocks(problem: Problem, gamma: Array, charts: Sequence[Chart]) -> list[Block]:

@@ -15,6 +15,8 @@ _LEAST_DAMPING = 1e-11
 # From Newton's method to Fisher scoring: the share of the curvature that is used, and a damping.
 _BLENDS = ((1.0, 0.0), (0.999, 1e-7), (0.97, 1e-5), (0.85, 1e-4), (0.6, 1e-4), (0.3, 1e-4))
 _HALVINGS = 30
+# The relative change in the residuals up to which earlier score arrays give the curvature.
+_STALE = 0.05
 # Single precision serves where the information is costly, and no eigenvalue is below this.
 _ROUGH_FLOPS, _ROUGH_LEAST, _ROUGH_TRIES = 2e7, 1e-4, 2
 
@@ -34,15 +36,26 @@ class Stepper:
     singular: bool | None = None
     #: For how many steps in a row single precision has not been enough for the information.
     too_rough: int = 0
+    #: The score at an earlier iterate, and the score arrays that were made of it.
+    lent: tuple[Array, dict[int, Array]] | None = None
+
+    @classmethod
+    def warm(cls) -> "Stepper":
+        """For a start at a neighbour's optimum, whose exact information is at hand."""
+        return cls(blend=0, too_rough=_ROUGH_TRIES)
 
     def step(self, iterate: Iterate, enough: float, polish: bool) -> tuple[Iterate, float]:
         """The next iterate, and the fall in the objective that was predicted for a full step."""
+        # What is likely the last step takes the exact information, which the result needs anyway.
+        if polish and self.last_gain < 1e3 * enough:
+            self.too_rough = _ROUGH_TRIES
         step, gain = self._direction(iterate)
         if gain <= enough and (self.damping > _LEAST_DAMPING or self.blend):
             # Damping understates what is left to gain, so it cannot vouch for convergence.
             self.damping = _LEAST_DAMPING
             gain = max(gain, replace(self, blend=None)._direction(iterate)[1])
         if gain <= enough:
+            polish = polish and (gain > enough / 100 or not _is_costly(iterate))
             return (line_search(iterate, step, 1)[0] if polish else iterate), gain
         moved, length = line_search(iterate, step, _HALVINGS)
         if length < 1 or iterate.objective - moved.objective < gain / 4:
@@ -70,12 +83,22 @@ class Stepper:
             step[active] = solve(self._factor(iterate), gradient)
         return step, float(gradient @ step[active])
 
+    def _score_arrays(self, iterate: Iterate) -> dict[int, Array]:
+        """An earlier step's serve while the residuals are much the same, which spares a pass."""
+        _, score, weight = iterate.working
+        if self.lent is not None and "score_arrays" not in vars(iterate):
+            change, size = (
+                np.linalg.norm(weight.whitened(s)) for s in (score - self.lent[0], score)
+            )
+            if change < _STALE * size:
+                return self.lent[1]
+        self.lent = score, iterate.score_arrays
+        return self.lent[1]
+
     def _fisher(self, iterate: Iterate) -> Array:
-        model, (n, k) = iterate.penalty_model, iterate.design.shape
+        model = iterate.penalty_model
         upper, units = model.upper[model.active], iterate.units[model.active]
-        # A linear model's steps are exact, and as few as one, only if its information is.
-        costly = n * k * k > _ROUGH_FLOPS and model.active.all() and not iterate.problem.linear
-        if costly and self.too_rough < _ROUGH_TRIES:
+        if _is_costly(iterate) and model.active.all() and self.too_rough < _ROUGH_TRIES:
             fisher = _rough_fisher(iterate)
             self.too_rough = self.too_rough + 1 if fisher is None else 0
             if fisher is not None:
@@ -103,7 +126,7 @@ class Stepper:
             return damped_factor(fisher, upper, units, self.damping)
         curvature = np.zeros_like(fisher)
         if not exact:
-            curvature = iterate.curvature()
+            curvature = iterate.curvature(self._score_arrays(iterate))
             curvature = curvature if active.all() else curvature[np.ix_(active, active)]
         for blend in range(self.blend, len(_BLENDS)):
             self.blend, (share, damping) = blend, _BLENDS[blend]
@@ -111,6 +134,12 @@ class Stepper:
             if (factor := cholesky(fisher - share * curvature, diagonal)) is not None:
                 return factor
         return damped_factor(fisher, upper, units, self.damping)
+
+
+def _is_costly(iterate: Iterate) -> bool:
+    """Are steps worth economising? A linear model's are as few as one, if they are exact."""
+    n, k = iterate.design.shape
+    return n * k * k > _ROUGH_FLOPS and not iterate.problem.linear
 
 
 def _rough_fisher(iterate: Iterate) -> Array | None:

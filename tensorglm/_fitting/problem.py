@@ -162,9 +162,10 @@ class Problem:
             result.append(weights / weights.sum() if centred else 0 * weights)
         return result
 
-    def centred(self, index: int, values: Array) -> Array:
+    def centred(self, index: int, values: Array, mean: Array | None = None) -> Array:
         """Per-subject products with X, (n, ...), as they enter the predictor. Works in place."""
-        values -= self.shares[index] @ values
+        if self.shares[index].any():
+            values -= self.shares[index] @ values if mean is None else mean
         multiplier = self.terms[index].multiplier
         if (multiplier != 1).any():
             values *= multiplier.reshape(-1, *[1] * (values.ndim - 1))

@@ -35,6 +35,8 @@ class Options:
     #: Take the last, negligible step too. It costs a pass and doubles the digits.
     polish: bool = True
     bias_reduction: bool = False
+    #: The start is a neighbour's optimum, where Newton's method can be trusted at once.
+    warm: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in _ITERATIONS:
@@ -139,6 +141,7 @@ def _descend(iterate: Iterate, options: Options, target: float) -> Solution:
     floor = 1e-12 * iterate.objective
     # An ordinary GLM's curvature needs no pass, so Newton's method costs it nothing extra.
     stepper, converged = Stepper(blend=0 if iterate.problem.ordinary else None), False
+    stepper = Stepper.warm() if options.warm else stepper
     with progress_bar("Fitting") as advance:
         for _ in range(options.maxiter or _ITERATIONS[options.method]):
             before, enough = iterate, options.tol * (iterate.objective + floor)

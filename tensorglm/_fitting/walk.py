@@ -18,6 +18,8 @@ from tensorglm._fitting.units import in_standard_units
 _DECADES = 11
 # How closely each fit is made: by default, for a quick comparison, and for REML's determinant.
 _PATH_TOL, _QUICK_TOL, _REML_TOL = 1e-5, 1e-3, 1e-12
+# What this leaves in a low-rank fold's held-out deviance is far below the luck of the division.
+_FOLD_TOL = 1e-4
 
 
 class Stop(NamedTuple):
@@ -82,7 +84,13 @@ class Walk:
                 break
         if self.criterion.name == "reml":
             return self._minimum(best)
-        return self._refined(self._refined(best)) if self.gradual else best
+        for _ in range(0 if not self.gradual else 1 if self._low_rank_folds else 2):
+            best = self._refined(best)
+        return best
+
+    @property
+    def _low_rank_folds(self) -> bool:
+        return bool(self.tests) and not self.problem.linear
 
     def _spectrum(self, problem: Problem, near: Solution | None) -> Spectrum | None:
         """An iterative solve has no other way to the degrees of freedom than its spectrum."""
@@ -119,7 +127,7 @@ class Walk:
                 solutions.append(best_fit(problem, self.options))
                 continue
             iterate = earlier[position].iterate
-            solution = descend(iterate.under(problem), self.options)
+            solution = descend(iterate.under(problem), self._onward(position))
             chart = solution.iterate.charts[self.index]
             if chart.has_dead_components and not chart.revives:
                 solution = better(solution, best_fit(problem, self.options))
@@ -133,6 +141,14 @@ class Walk:
         self.tried.append(stop[:3])
         self.advance()
         return stop
+
+    def _onward(self, position: int) -> Options:
+        """How a fit is continued from the strength before."""
+        if not self.gradual or self.problem.linear:
+            return self.options
+        options = replace(self.options, warm=True)
+        # Beside folds, the fit to all the rows gives no score, only the degrees of freedom.
+        return options.rough(_FOLD_TOL if position else _QUICK_TOL) if self.tests else options
 
     def _resolution(self, stop: Stop) -> float:
         additive = self.criterion.name in ("aic", "bic", "reml")
@@ -148,6 +164,9 @@ class Walk:
         turned = decades >= 4 or (
             decades >= 1 and stop.df > min(1.5 * best.df + 5, 0.9 * self.size)
         )
+        if self._low_rank_folds and decades >= 1 and stop.df > 0.75 * self.size:
+            # Little is left to shrink, and the term predicts worse than when it was all but zero.
+            turned = turned or stop.score > self.tried[0][1]
         if self.full:
             # An effect may lie where the arrays vary little, and show only at weak penalties.
             far = decades >= 1.5 and stop.df > min(2 * best.df + 30, 0.9 * self.size)

@@ -68,8 +68,9 @@ class MemoryCohort(BlockCohort):
     def _cut(self, wide: bool) -> list[Block]:
         size = BLOCK_BYTES // self.subject_bytes
         if wide:
-            affordable = WIDE_BLOCK_BYTES // self.subject_bytes if self.copies else _WIDE_SUBJECTS
-            size = max(size, min(_WIDE_SUBJECTS, affordable))
+            affordable = WIDE_BLOCK_BYTES // self.subject_bytes
+            viewed = max(_WIDE_SUBJECTS, min(2 * affordable, len(self) // 8))
+            size = max(size, min(_WIDE_SUBJECTS, affordable) if self.copies else viewed)
         return blocks.cut_in_order(self.rows, size)
 
     def _run(self, job: Any, rows: Rows, columns: list[Array]) -> Any:

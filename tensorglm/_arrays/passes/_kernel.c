@@ -78,7 +78,9 @@ TILE void spread_columns(const double *x, const double *m, double *out, const St
 }
 
 /* A step whose vectors run along `after`. The last tile of a row overlaps the one before it. */
-static FAST void spread(const double *x, const double *m, double *out, const Step *s, Ahead *ahead) {
+static FAST void spread(const double *x, const double *m, double *out, const Step *step, Ahead *shared) {
+    const Step own = *step, *s = &own;
+    Ahead local = *shared, *ahead = &local;
     const idx after = s->after;
     for (idx b = 0; b < s->before; b++, x += s->length * after, out += after)
         for (idx a = 0, span; a < after; a += span) {
@@ -92,12 +94,14 @@ static FAST void spread(const double *x, const double *m, double *out, const Ste
             /* Long rows are read much faster by whole cache lines, so the next tile starts on one. */
             if (a == 0 && after >= 256) span -= (uintptr_t)x % LINE / 8;
         }
+    *shared = local;
 }
 
 TILE void dot_tile(const double *x, const double *m, double *out, idx first, const Step *s,
-                   Ahead *ahead, const int rows, const int columns) {
+                   Ahead *ahead, const int plain, const int rows, const int columns) {
     vec sums[3][4] = {{{0}}};
-    const idx after = s->after, length = s->length * after, whole = length / LANES * LANES;
+    const idx after = plain ? 1 : s->after, length = s->length * after, before = s->before;
+    const idx whole = plain ? length : length / LANES * LANES;
     uintptr_t at = ahead->at, pace = ahead->pace;
     m += first * length;
     for (idx i = 0; i < whole; i += LANES) {
@@ -120,30 +124,36 @@ TILE void dot_tile(const double *x, const double *m, double *out, idx first, con
             totals += m[c * length + i] * values;
         }
         const idx j = first + c;
-        if (after == 1 && rows == LANES) *(vec *)(out + j * s->before) = totals;
+        if (after == 1 && rows == LANES) *(vec *)(out + j * before) = totals;
         else UNROLL for (int r = 0; r < rows; r++)
-            out[(j / after * s->before + r) * after + j % after] = totals[r];
+            out[(j / after * before + r) * after + j % after] = totals[r];
     }
 }
 
 TILE void dot_columns(const double *x, const double *m, double *out, const Step *s, Ahead *ahead,
-                      const int rows) {
+                      const int plain, const int rows) {
     const idx width = s->width * s->after;
     for (idx c = 0, count; c < width; c += count) {
         count = next_columns(width - c);
-        if (count == 3) dot_tile(x, m, out, c, s, ahead, rows, 3);
-        else if (count == 2) dot_tile(x, m, out, c, s, ahead, rows, 2);
-        else dot_tile(x, m, out, c, s, ahead, rows, 1);
+        if (count == 3) dot_tile(x, m, out, c, s, ahead, plain, rows, 3);
+        else if (count == 2) dot_tile(x, m, out, c, s, ahead, plain, rows, 2);
+        else dot_tile(x, m, out, c, s, ahead, plain, rows, 1);
     }
 }
 
 /* A step whose vectors run along the mode that is summed, for `after` below LANES. */
-static FAST void dot(const double *x, const double *m, double *out, const Step *s, Ahead *ahead) {
+static FAST void dot(const double *x, const double *m, double *out, const Step *step, Ahead *shared) {
+    const Step own = *step, *s = &own; /* copies, which no store to `out` can be feared to change */
+    Ahead local = *shared, *ahead = &local;
     const idx length = s->length * s->after;
     idx b = 0;
+    if (s->after == 1 && length % LANES == 0)
+        for (; b + LANES <= s->before; b += LANES)
+            dot_columns(x + b * length, m, out + b, s, ahead, 1, LANES);
     for (; b + LANES <= s->before; b += LANES)
-        dot_columns(x + b * length, m, out + b * s->after, s, ahead, LANES);
-    for (; b < s->before; b++) dot_columns(x + b * length, m, out + b * s->after, s, ahead, 1);
+        dot_columns(x + b * length, m, out + b * s->after, s, ahead, 0, LANES);
+    for (; b < s->before; b++) dot_columns(x + b * length, m, out + b * s->after, s, ahead, 0, 1);
+    *shared = local;
 }
 
 static FAST void widen(const float *x, double *out, idx count) {

@@ -194,10 +194,11 @@ def weighted_sum(arrays: Array, rows: Array, weights: Array) -> Array:
 
 def _checked(rows: Array, arrays: Array, voxels: int) -> Array:
     """The kernel trusts what it is given, and would read any memory."""
-    inside = not len(rows) or (rows.min() >= 0 and rows.max() < len(arrays))
+    rows = np.ascontiguousarray(rows, np.int64)
+    inside = not len(rows) or rows.view(np.uint64).max() < len(arrays)
     if not (inside and arrays.size == len(arrays) * voxels):
         raise IndexError("the rows or the shape do not match the arrays")
-    return np.ascontiguousarray(rows, np.int64)
+    return rows
 
 
 def _factor(mode: int, matrices: Matrices) -> Array:

@@ -18,6 +18,8 @@ from tensorglm._types import Array, Shape
 # A widened piece of this size stays in the cache between the two products that read it. Smaller
 # ones make calls so short that threads spend their time waiting for Python's lock.
 _PIECE_VALUES = 2**19
+# From this size, a call for each subject costs less than copying the subjects together.
+_ALONE_VALUES = 2**12
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Contractor:
         """<B, X_i> for each subject."""
         if self.matrices is not None:
             coefficients = expand(coefficients, self.matrices)
-        return self.cohort.map(partial(_inner, vector=coefficients.ravel()))
+        return self.cohort.map(_Inner(coefficients.ravel()))
 
     def weighted_sums(self, weights: Array) -> Array:
         """sum_i weights[i, j] X_i for each column j, as (m, *shape)."""
@@ -177,6 +179,20 @@ class _WeightedSums(RowKernel):
         return _weighted_sums(arrays[rows], *columns)
 
 
+class _Inner(RowKernel):
+    def __init__(self, vector: Array) -> None:
+        self._vector = vector
+
+    def __call__(self, block: Array, *_: Array) -> Array:
+        pieces = (piece.reshape(len(piece), -1) for _, piece in _pieces(block))
+        return np.concatenate([np.dot(piece, self._vector) for piece in pieces])
+
+    def on_rows(self, arrays: Array, rows: Array, *_: Array) -> Array:
+        if self._vector.size < _ALONE_VALUES:
+            return self(arrays[rows])
+        return np.array([np.dot(arrays[row].ravel(), self._vector) for row in rows])
+
+
 def _readable(arrays: Array) -> bool:
     """Whether there is a compiled kernel, and it can read these arrays as they lie."""
     plain = arrays.flags.c_contiguous and arrays.flags.aligned
@@ -231,10 +247,6 @@ def _cp_by_blas(block: Array, factors: Sequence[Array], lefts: Sequence[Array] |
 def _flat(block: Array, matrices: Sequence[Array] | None) -> Array:
     wide = np.array(block, dtype=np.float64, order="C")
     return (wide if matrices is None else project(wide, matrices)).reshape(len(block), -1)
-
-
-def _inner(block: Array, vector: Array) -> Array:
-    return np.concatenate([np.dot(p.reshape(len(p), -1), vector) for _, p in _pieces(block)])
 
 
 def _weighted_sums(block: Array, weights: Array) -> Array:
