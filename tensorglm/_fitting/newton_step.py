@@ -86,7 +86,7 @@ class Stepper:
     def _score_arrays(self, iterate: Iterate) -> dict[int, Array]:
         """An earlier step's serve while the residuals are much the same, which spares a pass."""
         _, score, weight = iterate.working
-        if self.lent is not None and "score_arrays" not in vars(iterate):
+        if self.lent and _is_costly(iterate) and "score_arrays" not in vars(iterate):
             change, size = (
                 np.linalg.norm(weight.whitened(s)) for s in (score - self.lent[0], score)
             )

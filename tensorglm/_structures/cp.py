@@ -154,18 +154,18 @@ class CP(_OneRank):
             for d, length in enumerate(small.shape)
         ]
         unfolded = [unfold(small, d) for d in range(small.ndim)]
-        for ridge in np.geomspace(0.1, 1e-4, _SWEEPS if self.rank > 1 else 8):
-            for d in range(small.ndim):
-                others = columnwise(factors[:d] + factors[d + 1 :], self.rank)
-                gram = others.T @ others + ridge * np.eye(self.rank)
-                factors[d], weights = unit_columns(
-                    np.linalg.solve(gram, (unfolded[d] @ others).T).T
-                )
-        return Point(weights, tuple(b @ f for b, f in zip(bases, factors, strict=True)))
+        ridges = np.geomspace(0.1, 1e-4, _SWEEPS if self.rank > 1 else 8)
+        point = _alternated(unfolded, factors, ridges)
+        return Point(point.core, tuple(map(np.matmul, bases, point.factors)))
 
     def adopt(self, other: Structure, point: Point, ascent: Array | None) -> Point:
         if not isinstance(other, CP):
-            return super().adopt(other, point, ascent)
+            nearest = super().adopt(other, point, ascent)
+            if ascent is not None or not self.grows:
+                return nearest
+            array = other.dense(point)
+            both = nearest, self._one_by_one(array)
+            return min(both, key=lambda each: float(np.linalg.norm(self.dense(each) - array)))
         point = other.canonical(point, keep_zeros=True)
         if ascent is None:
             # A component matters by the part of it that the others cannot stand in for.
@@ -175,6 +175,19 @@ class CP(_OneRank):
         new = self._of_rank(self.rank - other.rank).truncate(ascent)
         weights = np.append(point.core, np.full(len(new.core), 1e-4 * point.core.max()))
         return Point(weights, tuple(map(np.hstack, zip(point.factors, new.factors, strict=True))))
+
+    def _one_by_one(self, array: Array) -> Point:
+        """As `truncate`, which can miss a component that is far smaller than the others."""
+        point, rest = None, array
+        unfolded = [unfold(array, mode) for mode in range(array.ndim)]
+        for rank in range(1, self.rank + 1):
+            factors = [
+                *self.joined(point, next(_peaks(rest, _leading_pairs(rest), 2e-3)))[1].factors
+            ]
+            point = _alternated(unfolded, factors, np.geomspace(1e-3, 1e-7, _SWEEPS // 3))
+            rest = array - self._of_rank(rank).dense(point)
+        assert point is not None
+        return point
 
     def next_components(self, ascent: Array, held: Point | None) -> Point:
         found, rest = [], ascent
@@ -314,6 +327,17 @@ class CPMatrix(_OneRank, Tucker):
         if not keep_zeros:
             point = super().canonical(point, keep_zeros)
         return CP(self.shape, self.ranks).canonical(Point(np.diag(point.core), point.factors), True)
+
+
+def _alternated(unfolded: list[Array], factors: list[Array], ridges: Array) -> Point:
+    """One sweep of alternating least squares for each ridge."""
+    rank = factors[0].shape[1]
+    for ridge in ridges:
+        for d, matrix in enumerate(unfolded):
+            others = columnwise(factors[:d] + factors[d + 1 :], rank)
+            gram = others.T @ others + ridge * np.eye(rank)
+            factors[d], weights = unit_columns(np.linalg.solve(gram, (matrix @ others).T).T)
+    return Point(weights, tuple(factors))
 
 
 def _leading_pairs(array: Array) -> list[Array]:

@@ -46,6 +46,7 @@ FORMATS = {
     "t.sav": (None, pyreadstat.write_sav),
     "t.zsav": (None, lambda t, p: pyreadstat.write_sav(t, p, compress=True)),
     "t.xpt": (None, pyreadstat.write_xport),
+    "t.sas7bdat": (None, pyreadstat.write_sas7bdat),
     "t.parquet": ("pyarrow", lambda t, p: t.set_index("id").to_parquet(p)),
     "t.feather": ("pyarrow", lambda t, p: t.to_feather(p)),
     **{
