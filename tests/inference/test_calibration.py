@@ -23,7 +23,8 @@ def test_the_term_tests_p_values_are_uniform(monkeypatch):
     table = pd.concat(
         {cell.name: outcomes(cell, own) for cell, own in zip(cells, seeds, strict=True)}
     )
-    assert 0.06 < (table["pvalue"] <= 0.1).mean() < 0.15
+    low, high = stats.binom.interval(0.999, len(table), 0.1)
+    assert low <= (table["pvalue"] <= 0.1).sum() <= high
     assert table["pvalue"].mean() == pytest.approx(0.53, abs=0.05)
     by_design = table.groupby(level=0).mean()
     assert by_design["pvalue"].between(0.3, 0.75).all()
