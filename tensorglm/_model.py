@@ -209,8 +209,8 @@ class TensorGLM:
         tune : {"cv", "loo", "gcv", "reml", "bic"}, splitter or list of (train, test), optional
             How a penalty without `alpha` is tuned. The default is 5-fold cross-validation. For a
             quadratic penalty it is "reml" (restricted likelihood) beside random effects; and
-            without groups, "loo" (leave-one-out) at full rank, or "gcv" given a continuous
-            response and five subjects for each low-rank parameter.
+            without groups, "loo" (leave-one-out) for many voxels at full rank, or "gcv" given a
+            continuous response and five subjects for each low-rank parameter.
         groups : column name or array, optional
             Rows that cross-validation keeps together. By default, the clusters. Rows that share a
             scan stay together in any case.

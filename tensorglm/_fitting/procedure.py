@@ -200,7 +200,7 @@ class Procedure:
                 )
         elif choice is None and term.quadratic and isinstance(problem.likelihood, MixedLikelihood):
             choice = "reml"
-        elif choice is None and term.is_full_ridge and self._suits_leaving_one_out(problem):
+        elif choice is None and term.is_full_ridge and self._suits_leaving_one_out(problem, term):
             choice = "loo"
         elif choice is None:
             choice = "gcv" if term.quadratic and self._suits_gcv(problem) else "cv"
@@ -220,12 +220,11 @@ class Procedure:
             )
         return self._criterion(choice, problem)
 
-    def _suits_leaving_one_out(self, problem: Problem) -> bool:
-        """Real images give rows very unequal leverages, and GCV then penalises far too little."""
-        quadratic = all(term.quadratic for term in problem.terms)
-        return (
-            problem.linear and quadratic and self.groups is None and problem.likelihood.independent
-        )
+    def _suits_leaving_one_out(self, problem: Problem, term: Term) -> bool:
+        """Many real voxels give rows very unequal leverages, and GCV then penalises too little."""
+        many = bool(term.candidates) or 2 * term.structure.size > problem.likelihood.n
+        exact = problem.linear and all(each.quadratic for each in problem.terms)
+        return many and exact and self.groups is None and problem.likelihood.independent
 
     def _suits_gcv(self, problem: Problem) -> bool:
         """Here GCV comes close to cross-validation (benchmarks/tuning.py), and is quicker."""

@@ -153,9 +153,10 @@ def test_logistic_reml_maximises_laplaces_approximation(shape):
 
 
 @both
-def test_the_default_path_is_scikit_learns_leave_one_out(shape):
+def test_leaving_one_out_agrees_with_scikit_learn(shape):
     data = study(shape)
-    path = fit("y ~ tucker(img, 'full', penalty=ridge())", data).tensors["img"].path
+    tune = "loo" if shape == SHAPES["narrow"] else None
+    path = fit("y ~ tucker(img, 'full', penalty=ridge())", data, tune=tune).tensors["img"].path
     peer = RidgeCV(70 * path["alpha"].to_numpy(), store_cv_results=True)
     errors = peer.fit(flat(data["img"]), data["y"]).cv_results_.mean(axis=0)
     np.testing.assert_allclose(path["loo"], errors, rtol=1e-5)
