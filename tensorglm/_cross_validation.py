@@ -14,6 +14,7 @@ from tensorglm._fitting import (
     Covariates,
     Problem,
     Procedure,
+    Solution,
     Term,
     make_splits,
     require_count,
@@ -89,7 +90,7 @@ def held_out(
                 eta, likelihood = solution.iterate.for_held_out(part)
                 found = likelihood.mean(eta), likelihood.ranks(eta), likelihood.deviances(eta)
                 values[which, :, rows, repeat] = np.transpose(found)
-                constant[which] &= np.ptp(found[1]) <= 1e-12 * np.abs(found[1]).max()
+                constant[which] &= _is_constant(solution, eta + likelihood.offset)
             advance()
     if unseen:
         if np.isnan(values[0, 0]).all():
@@ -108,6 +109,13 @@ def held_out(
         HeldOut(v[0], v[1], v[2], bool(c)) for v, c in zip(values, constant, strict=True)
     )
     return model, alone
+
+
+def _is_constant(solution: Solution, predicted: Array) -> bool:
+    """The training rows count too, since a fold may hold out one subject alone."""
+    own = solution.iterate.predictor + solution.problem.likelihood.offset
+    both = np.append(own, predicted)
+    return bool(np.ptp(both) <= 1e-10 * np.abs(both).max())
 
 
 def _problem(family: Family, design: Design, terms: dict[str, Term], rows: Array) -> Problem:

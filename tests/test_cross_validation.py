@@ -43,6 +43,15 @@ def test_it_equals_a_hand_written_loop(terms, options):
     assert_close(found.scores.loc["model", ["deviance", "r", "r2"]], scores)
 
 
+def test_leaving_one_out_scores_the_pooled_predictions():
+    data = simulate(30, (3, 2), 1)
+    found = tg.glm("y ~ tucker(img, 'full')", data).cross_validate(30)
+    design = np.column_stack([np.ones(30), data["img"].reshape(30, -1)])
+    hat = design @ np.linalg.pinv(design)
+    expected = data["y"] - (data["y"] - hat @ data["y"]) / (1 - hat.diagonal())
+    assert_close(found.scores["r"][:2], [np.corrcoef(data["y"], expected)[0, 1], 0.0])
+
+
 def test_a_binary_response_is_scored_by_auc_beside_its_covariates():
     data = simulate(200, (4, 3), 1, family="binomial")
     formula = "y ~ age + tucker(img, 1, penalty=ridge(0.01))"

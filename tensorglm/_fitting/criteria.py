@@ -152,6 +152,11 @@ def make_splits(
             f"Cross-validation needs a splitter, or pairs of training and held-out positions "
             f"among the {n} rows in use, which do not overlap and are not empty."
         )
+    if likelihood.family.response_kind == "survival" and all(len(b) == 1 for _, b in splits):
+        raise InputError(
+            "These folds hold out one row at a time, and a Cox model's deviance compares the rows "
+            "that are held out together. Use a few large folds, such as 5."
+        )
     return splits
 
 
