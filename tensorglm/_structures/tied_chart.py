@@ -50,7 +50,12 @@ class TiedChart(Chart):
         return self._tied(self._tied(self._plain.curvature(array)).T)
 
     def move(self, step: Array) -> Chart:
-        return self._retied(self._plain.move(self._untied(step)))
+        untied = self._untied(step)
+        # Rounding in the shares must not keep a value that a penalty removed from being zero.
+        emptied = np.flatnonzero(self.values + step[self.penalised] == 0)
+        for own in (self._first[emptied], self._second[emptied]):
+            untied[own] = -self._plain.values[own]
+        return self._retied(self._plain.move(untied))
 
     def stiffness(self, slopes: Array) -> Array:
         untied = self._untied(self._padded(slopes, self.size))[self._plain.penalised]

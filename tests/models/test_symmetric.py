@@ -87,3 +87,11 @@ def test_the_estimator_takes_symmetry():
     data = connectomes(100, (5, 5))[0]
     ours = tg.sklearn.TensorGLMRegressor(2, symmetric=True).fit(data["img"], data["y"])
     assert_close(ours.coef_, fit("y ~ tucker(img, 2, symmetric=True)", data).tensors["img"].coef)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_sparse_core_has_exact_zeros():
+    data = connectomes(100, (6, 6))[0]
+    term = fit("y ~ tucker(img, 3, symmetric=True, penalty=lasso(0.5))", data).tensors["img"]
+    sizes = np.abs(term.core)
+    assert (sizes == 0).any() and sizes[sizes > 0].min() > 1e-6
