@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -188,7 +189,15 @@ class TensorGLMRegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to X and y (n,). Whole-number weights count as repeated rows."""
-        y = check_array(self._response(y), ensure_2d=False, dtype=float, input_name="y")
+        if self.family == "cox":
+            raise InputError(
+                "family='cox' needs times and events, and an estimator's y is one column. Use "
+                "tg.glm('Surv(time, event) ~ ...', data, 'cox') and its cross_validate."
+            )
+        if self.family == "ordinal" and isinstance(getattr(y, "dtype", None), pd.CategoricalDtype):
+            y = pd.Categorical(y)  # an array would lose the order of its levels
+        else:
+            y = check_array(self._response(y), ensure_2d=False, dtype=float, input_name="y")
         return self._fit(X, y, sample_weight, "gaussian" if self.family is None else self.family)
 
     def predict(self, X: Any) -> Array:
