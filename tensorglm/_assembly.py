@@ -12,7 +12,7 @@ from tensorglm._analysis.rows import likelihood_of
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._arrays.prepare import Prepared, prepare, shared_scans, working_shape
-from tensorglm._design.design import Design, DesignTerm
+from tensorglm._design.design import Design, DesignTerm, RandomEffect
 from tensorglm._design.terms import SEARCHES, TensorTerm
 from tensorglm._fitting import Covariates, Known, Problem, Term, is_too_large
 from tensorglm._likelihoods import Family
@@ -83,6 +83,7 @@ class Assembly:
         self.covariates = Covariates(design.exog)
         self._require_subjects()
         self._require_repeats()
+        self._require_separate_variances()
 
     @cached_property
     def prepared(self) -> list[Prepared]:
@@ -263,6 +264,30 @@ class Assembly:
                     f"Every level of {each.group!r} has one row, so its random effect cannot be "
                     "told from the noise. Leave it out, or group by something that rows share."
                 )
+
+    def _require_separate_variances(self) -> None:
+        """Each must be told from the noise, and from every other."""
+        y, earlier = self.design.endog, list[RandomEffect]()
+        for each in self.design.random:
+            _, firsts, level = np.unique(each.codes, return_index=True, return_inverse=True)
+            first = firsts[level]
+            # A few pairs of discrete responses may agree by chance.
+            telling = len(y) >= 1.5 * len(firsts) or not self.family.fixed_scale
+            if telling and np.ptp(y) and not np.ptp(each.values) and (y == y[first]).all():
+                raise InputError(
+                    f"The response never varies within a level of {each.group!r}, so its random "
+                    "effect would leave no noise. Keep one row for each level, or leave the effect "
+                    f"out and fit with cov_type='cluster', cov_kwds={{'groups': {each.group!r}}}."
+                )
+            for other in (e for e in earlier if len(e.levels) == len(each.levels)):
+                if (other.codes == other.codes[first]).all() and (
+                    other.values == each.values
+                ).all():
+                    raise InputError(
+                        f"{other.name!r} and {each.name!r} divide the rows into the same groups, "
+                        "so only the sum of their variances could be estimated. Leave one out."
+                    )
+            earlier.append(each)
 
 
 def _smoothing(penalty: Penalty, shape: Shape) -> tuple[Array, ...] | None:
