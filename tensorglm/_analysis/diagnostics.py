@@ -139,13 +139,19 @@ def _unidentified(solution: Solution, estimate: Estimate, names: Sequence[str]) 
                 "and its transpose is identified, and single entries off the diagonal are "
                 f"arbitrary. Give the term symmetric={argument}."
             )
-    if solution.information.unidentified and estimate.covariance is not None:
-        determined = ~estimate.covariance.estimable[: len(names)] & ~collinear
-        if determined.any():
-            yield (
-                f"The arrays determine the covariates {_listed(names, determined)}, so their "
-                "effects are not estimable apart from B."
-            )
+    if estimate.covariance is None:
+        return
+    determined = ~estimate.covariance.estimable[: len(names)] & ~collinear
+    if determined.any() and solution.information.unidentified:
+        yield (
+            f"The arrays determine the covariates {_listed(names, determined)}, so their "
+            "effects are not estimable apart from B."
+        )
+    elif determined.any() and solution.problem.likelihood.family.response_kind == "survival":
+        yield (
+            f"The covariates {_listed(names, determined)} do not vary among the subjects who are "
+            "at risk together, as within a stratum, so their estimates are arbitrary. Drop them."
+        )
 
 
 def _small_sample(fit: Fit) -> Iterator[str]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from tensorglm._analysis.record import Record
+from tensorglm._fitting import Covariates, Problem
 from tensorglm._inference.fit import Fit
 from tensorglm._inference.groups import clusters_for, for_covariates
 from tensorglm._inference.lack_of_fit import ranks_suffice
@@ -16,6 +18,11 @@ from tensorglm._inference.outcome import LEVEL, Outcome
 from tensorglm._inference.partial import PartialTests
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
+
+_SEPARATED = (
+    "This covariate predicts some rows perfectly, so the partial test has a p-value, but no finite "
+    "effect or interval."
+)
 
 
 class Partials:
@@ -103,9 +110,14 @@ class Partials:
         try:
             with self._running():
                 clusters = clusters_for(problem, design @ matrix.T, given)
-                return PartialTests(self._nuisance, design, clusters).test(matrix, values)
+                test = PartialTests(self._nuisance, design, clusters).test(matrix, values)
         except InvalidTestError as error:
             return str(error)
+        if test.effect is None or not _separates(problem, self._nuisance.eta, matrix[0]):
+            return test
+        # The p-value stands, but the estimate is only where the iterations stopped.
+        effect = float(np.copysign(np.inf, test.effect))
+        return replace(test, effect=effect, sd=np.inf, warnings=(*test.warnings, _SEPARATED))
 
     @cached_property
     def _nuisance(self) -> Nuisance:
@@ -113,6 +125,17 @@ class Partials:
         solution = self._fit.solution
         problem = for_covariates(solution.problem, self._fit.assumptions.clusters)
         return fit_nuisance(problem, solution.iterate.eta)
+
+
+def _separates(problem: Problem, eta: Array, contrast: Array) -> bool:
+    """Does this combination of the covariates rest on rows that are predicted perfectly?"""
+    likelihood, covariates = problem.likelihood, problem.covariates
+    perfect = likelihood.perfectly_fitted(eta)
+    if not perfect.any() or perfect.all():
+        return bool(perfect.any())
+    rest = Covariates(covariates.matrix[~perfect], likelihood.family.absorbs_intercept)
+    null, contrast = rest.null * rest.lengths[:, None], contrast / rest.lengths
+    return bool(np.linalg.norm(contrast @ null) > 1e-7 * np.linalg.norm(contrast))
 
 
 def dispute(names: Iterable[str] | None, test: str = "Wald test") -> str:

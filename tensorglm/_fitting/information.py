@@ -89,6 +89,8 @@ class Information:
         design = design / self._scales[self.ridge == 0]
         if not design.size:
             return 0
+        if iterate.problem.likelihood.family.absorbs_intercept:
+            design = np.column_stack([design, np.full(len(design), np.abs(design).max() or 1.0)])
         left, sizes, _ = np.linalg.svd(design, full_matrices=False)
         basis = left[:, sizes > np.sqrt(SINGULAR) * sizes[0]]
         shares, directions = np.linalg.eigh(basis[~perfect].T @ basis[~perfect])

@@ -13,6 +13,9 @@ from tensorglm._likelihoods.risk_sets import Order, RiskSets
 from tensorglm._likelihoods.weight import CentredWeight, Weight
 from tensorglm._types import Array
 
+# An estimate on its way to infinity spreads the predictors further than this.
+_WIDE_SPREAD = 7.0
+
 
 @dataclass(frozen=True, eq=False)
 class Cox(Family):
@@ -84,6 +87,13 @@ class CoxLikelihood(Likelihood):
     @property
     def effective_size(self) -> float:
         return float(self.freq_weights @ self.events)
+
+    def perfectly_fitted(self, eta: Array) -> Array:
+        """Censored rows with no hazard left, and events that had all of the hazard."""
+        if np.ptp(eta + self.offset) < _WIDE_SPREAD:
+            return np.zeros(len(self), bool)
+        misfit = self.deviances(eta) + 2 * np.abs(self.working(eta).score)
+        return misfit < 1e-3 * self.freq_weights
 
     def fitted_family(self, eta: Array) -> Cox:
         baselines = []

@@ -168,6 +168,32 @@ def test_two_survival_studies_are_compared_with_a_baseline_each():
     assert first.homogeneity_test(fitted("cox", data=reversed_)).pvalue < 0.01
 
 
+@pytest.mark.parametrize("name", ["ordinal", "cox", "firth"])
+def test_a_covariate_that_separates_gets_no_narrow_interval(name, tmp_path):
+    top = DATA["grade"] == DATA["grade"].max()
+    extreme = {"ordinal": top, "firth": DATA["sick"] == 1}.get(name, DATA["died"] == 0)
+    result = fitted(name, data=DATA.assign(age=1.0 * (extreme & (extreme.cumsum() <= 15))))
+    assert result.separated == bool(warned(result, "Separation")) == (name != "firth")
+    result.save(tmp_path / "model.tgm")
+    for test in (each.partial_test("age") for each in (result, tg.load(tmp_path / "model.tgm"))):
+        assert test.pvalue < 0.05 and np.isinf([test.effect, *test.conf_int()]).all()
+    assert np.isfinite(fitted(name).partial_test("age").conf_int()).all()
+
+
+def test_a_covariate_of_the_strata_is_named():
+    result = fit("Surv(days, died) ~ age + sex + strata(sex)", DATA, "cox")
+    assert warned(result, "'sex' do not vary") and not warned(fitted("cox"), "do not vary")
+
+
+def test_the_estimator_keeps_the_order_of_categories():
+    order = sorted(set(DATA["grade"]), reverse=True)
+    falling = pd.Categorical(DATA["grade"], order, ordered=True)
+    model = tg.sklearn.TensorGLMRegressor(family="ordinal", formula="age")
+    expected = -fit("grade ~ age", DATA, "ordinal").params
+    for y in (falling, pd.Series(falling.rename_categories(lambda level: f"grade {level}"))):
+        assert_close(model.fit(DATA[["age"]], y).covariate_coef_, expected)
+
+
 def test_the_warnings_offer_the_remedies():
     data = DATA[:60].assign(sick=DATA["age"] > 0)
     assert warned(fit("sick ~ age", data, "binomial"), "bias_reduction=True")
@@ -181,6 +207,11 @@ def test_the_warnings_offer_the_remedies():
     [
         (lambda: fit("y ~ (1 | id)", DATA.assign(id=range(240))), "has one row"),
         (lambda: fit("y ~ (1 | id)", DATA.assign(id=1)), "at least two"),
+        (lambda: fitted("people", data=DATA.assign(y=DATA["person"])), "never varies"),
+        (lambda: fitted("logistic people", data=DATA.assign(sick=DATA["person"] % 2)), "cluster"),
+        (lambda: fit("y ~ (1 | person / name)", DATA), "same groups"),
+        (lambda: tg.glm("Surv(days, died) ~ age", DATA, "cox").cross_validate(240), "large folds"),
+        (lambda: tg.sklearn.TensorGLMRegressor(family="cox").fit(DATA, DATA), "Surv"),
         (lambda: fit("y ~ (1 + time | name)", DATA), r"\|\|"),
         (lambda: fitted("cox", data=DATA.assign(days=-1.0)), "negative|at least 0"),
         (lambda: fitted("cox", data=DATA.assign(died=0)), "event"),
