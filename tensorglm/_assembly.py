@@ -280,9 +280,7 @@ class Assembly:
                     f"out and fit with cov_type='cluster', cov_kwds={{'groups': {each.group!r}}}."
                 )
             for other in (e for e in earlier if len(e.levels) == len(each.levels)):
-                if (other.codes == other.codes[first]).all() and (
-                    other.values == each.values
-                ).all():
+                if np.all((other.codes == other.codes[first]) & (other.values == each.values)):
                     raise InputError(
                         f"{other.name!r} and {each.name!r} divide the rows into the same groups, "
                         "so only the sum of their variances could be estimated. Leave one out."
