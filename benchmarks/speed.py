@@ -1,10 +1,14 @@
 """Our default fit, from formula to result, beside TensorLy's regressors at their defaults.
 
-python benchmarks/speed.py [tucker] [cp] [logistic]
+python benchmarks/speed.py [tucker] [cp] [logistic] [tuned]
+
+To time the tuned fits of another checkout, put it on PYTHONPATH.
 """
 
 import sys
+import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,10 +45,12 @@ def study(kind: str, shape: Any, ranks: Any, n: int) -> tuple[Any, Any, np.rando
 
 
 def ours(formula: str, data: Any, family: str = "gaussian") -> tuple[float, float, Any]:
-    """The time (a median of three if it is short), and the memory needed beyond the data."""
+    """The time (a median if it is short), and the memory needed beyond the data."""
     with Allocations() as memory:
         first, _ = timed(lambda: tg.glm(formula, data, family).fit())
-    seconds, result = timed(lambda: tg.glm(formula, data, family).fit(), 3 if first < 5 else 1)
+    seconds, result = timed(
+        lambda: tg.glm(formula, data, family).fit(), 5 if first < 0.5 else 3 if first < 5 else 1
+    )
     return seconds, memory.extra, result
 
 
@@ -58,14 +64,17 @@ def comparison(kind: str) -> Iterator[list[object]]:
         seconds, extra, result = ours(f"y ~ 0 + {kind}(x, {ranks})", {"y": y, "x": x})
         regressor = CPRegressor if kind == "cp" else TuckerRegressor
         peer = regressor(ranks, random_state=0, verbose=0)
-        peer_seconds, _ = timed(lambda peer=peer, x=x, y=y: peer.fit(x, y))
+        fit = partial(peer.fit, x, y)
+        if (peer_seconds := timed(fit)[0]) < 2:
+            peer_seconds = timed(fit, 3)[0]
+        time.sleep(0.2)  # BLAS's threads spin for a while after a product
         with Allocations() as memory:  # every iteration allocates the same
             regressor(ranks, n_iter_max=1, random_state=0, verbose=0).fit(x, y)
         ratios.append(peer_seconds / seconds)
         yield [
             *_labels(shape, ranks, n),
-            f"{seconds:.2f}",
-            f"{peer_seconds:.1f}",
+            f"{seconds:.3f}",
+            f"{peer_seconds:.2f}",
             f"{ratios[-1]:.1f}",
             f"{result.deviance:.7g}",
             f"{np.sum((y - peer.predict(x)) ** 2):.7g}",
@@ -84,6 +93,23 @@ def logistic() -> Iterator[list[object]]:
         yield [*_labels(shape, ranks, n), f"{seconds:.2f}", state, f"{extra:.0f}"]
 
 
+def tuned() -> Iterator[list[object]]:
+    """A rank-1 logistic fit whose ridge is chosen by five-fold cross-validation."""
+    x, _, rng = study("tucker", (116, 116), (1, 1), 900)
+    series = rng.standard_normal((116, 6)) @ rng.standard_normal((900, 6, 60)) / 2
+    correlations = np.array(
+        [np.corrcoef(one) for one in series + rng.standard_normal(series.shape)]
+    )
+    coef = random_tucker((116, 116), (1, 1), rng)
+    for name, arrays in (("Independent entries", x), ("Correlation matrices", correlations)):
+        eta = stats.zscore(np.tensordot(arrays, coef))
+        data = {"y": rng.random(900) < special.expit(2 * eta), "x": arrays}
+        model = partial(tg.glm, "y ~ tucker(x, 1, penalty=ridge())", data, "binomial")
+        seconds, result = timed(lambda model=model: model().fit(), 2)
+        term = result.tensors["x"]
+        yield [name, f"{seconds:.2f}", f"{term.alpha:.3g}", f"{term.path['cv'].min():.4f}"]
+
+
 def _labels(shape: Any, ranks: Any, n: int) -> list[object]:
     return [" x ".join(map(str, shape)), str(ranks).replace(" ", ""), n]
 
@@ -91,9 +117,11 @@ def _labels(shape: Any, ranks: Any, n: int) -> list[object]:
 if __name__ == "__main__":
     start()
     labels = ["Array", "Ranks", "n", "Ours (s)"]
-    for part in sys.argv[1:] or ["tucker", "cp", "logistic"]:
+    for part in sys.argv[1:] or ["tucker", "cp", "logistic", "tuned"]:
         if part == "logistic":
             print_table([*labels, "Outcome", "Extra MB"], logistic())
+        elif part == "tuned":
+            print_table(["Arrays", "Seconds", "alpha", "Held-out deviance"], tuned())
         else:
             rest = ["TensorLy (s)", "Ratio", "Our RSS", "TensorLy's RSS", "Our MB", "TensorLy's MB"]
             print_table([*labels, *rest], comparison(part))

@@ -6,7 +6,6 @@ Put participants.tsv and the NIfTI folder in $TENSORGLM_SHARED/data/soop.
 """
 
 import os
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -32,16 +31,12 @@ held_out = np.random.default_rng(0).permutation(len(table)) < len(table) // 5
 
 
 def assess(term: str, img: Any) -> str:
-    """Misclassification on the held-out fifth, and the seconds that the fit took."""
+    """Misclassification on the held-out fifth."""
     columns = {name: table[name].to_numpy() for name in ("severe", "age", "sex")} | {"img": img}
     train, test = ({k: v[rows] for k, v in columns.items()} for rows in (~held_out, held_out))
-    began = time.perf_counter()
     result = tg.glm(f"severe ~ age + sex + {term}", train, "binomial").fit(tune="cv", n_starts=1)
-    seconds = time.perf_counter() - began
     wrong = np.mean((result.predict(test) > 0.5) != test["severe"])
-    return (
-        f"{wrong:.3f} ({seconds:.1f} s){' *' if result.separated or not result.converged else ''}"
-    )
+    return f"{wrong:.3f}{' *' if result.separated or not result.converged else ''}"
 
 
 def rows() -> Iterator[list[str]]:

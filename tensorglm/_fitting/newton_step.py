@@ -15,6 +15,8 @@ _LEAST_DAMPING = 1e-11
 # From Newton's method to Fisher scoring: the share of the curvature that is used, and a damping.
 _BLENDS = ((1.0, 0.0), (0.999, 1e-7), (0.97, 1e-5), (0.85, 1e-4), (0.6, 1e-4), (0.3, 1e-4))
 _HALVINGS = 30
+# While a step promises this share of the objective, the optimum is still far off.
+_FAR = 0.03
 # The relative change in the residuals up to which earlier score arrays give the curvature.
 _STALE = 0.05
 # Single precision serves where the information is costly, and no eigenvalue is below this.
@@ -36,6 +38,8 @@ class Stepper:
     singular: bool | None = None
     #: For how many steps in a row single precision has not been enough for the information.
     too_rough: int = 0
+    #: Whether every leap so far has paid.
+    leaps: bool = True
     #: The score at an earlier iterate, and the score arrays that were made of it.
     lent: tuple[Array, dict[int, Array]] | None = None
 
@@ -57,6 +61,12 @@ class Stepper:
         if gain <= enough:
             polish = polish and (gain > enough / 100 or not _is_costly(iterate))
             return (line_search(iterate, step, 1)[0] if polish else iterate), gain
+        if self.leaps and gain > _FAR * iterate.objective and _can_leap(iterate):
+            leap = _leap(iterate, step)
+            self.leaps = leap.objective < iterate.objective - gain / 4
+            if self.leaps:
+                self.last_gain = gain
+                return leap, gain
         moved, length = line_search(iterate, step, _HALVINGS)
         if length < 1 or iterate.objective - moved.objective < gain / 4:
             self.damping = min(max(10 * self.damping, 1e-5), 1.0)
@@ -64,7 +74,7 @@ class Stepper:
         else:
             self.damping = _LEAST_DAMPING if self.damping < 1e-6 else self.damping / 10
             self.blend = None if self.blend is None else max(self.blend - 1, 0)
-        if self.blend is None and 0.003 * self.last_gain < gain < 0.03 * iterate.objective:
+        if self.blend is None and 0.003 * self.last_gain < gain < _FAR * iterate.objective:
             self.blend = 0
         self.last_gain = gain
         return moved, gain
@@ -134,6 +144,30 @@ class Stepper:
             if (factor := cholesky(fisher - share * curvature, diagonal)) is not None:
                 return factor
         return damped_factor(fisher, upper, units, self.damping)
+
+
+def _can_leap(iterate: Iterate) -> bool:
+    n, k = iterate.design.shape
+    problem = iterate.problem
+    truncated = all(term.structure.truncates_closely for term in problem.terms)
+    return truncated and not problem.penalised and n > k and _is_costly(iterate)
+
+
+def _leap(iterate: Iterate, step: Array) -> Iterate:
+    """The step, plus a gradient step on what it leaves, truncated back to the ranks.
+
+    Far from the optimum a weak component may point anywhere, and steps turn it only slowly. The
+    score array holds the direction that it should have, and the truncation exchanges the two.
+    """
+    problem, (n, k) = iterate.problem, iterate.design.shape
+    left = iterate.working.score - iterate.working.weight.times(iterate.design @ step)
+    charts = []
+    for index, (term, chart) in enumerate(zip(problem.terms, iterate.charts, strict=True)):
+        part, structure = iterate.slices[index + 1], term.structure
+        array = structure.differential(chart.point, chart.lift(step[None, part]))[0]
+        array += problem.score_array(index, left) / (iterate.units[part].mean() * (1 - k / n))
+        charts.append(term.chart(structure.truncate(structure.dense(chart.point) + array)))
+    return Iterate.at(problem, iterate.gamma + step[iterate.slices[0]], charts, iterate)
 
 
 def _is_costly(iterate: Iterate) -> bool:

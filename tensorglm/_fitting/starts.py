@@ -14,8 +14,6 @@ from tensorglm._types import Array
 #: A term's value in an earlier fit, or None to start it from the score array.
 Known = tuple[Structure, Point] | None
 
-_MOST_ROUNDS = 20
-_WORTHWHILE = 0.8
 _STAGE = Options(tol=0.1, maxiter=4, polish=False)
 
 
@@ -115,38 +113,14 @@ def with_components(
 def _spectral_start(
     problem: Problem, base: Array, indices: Sequence[int], rng: np.random.Generator | None
 ) -> tuple[list[Point], Array]:
-    """Truncated score arrays at the lengths that fit best, and the predictor that they give.
-
-    Where forming the information costs far more than a pass, gradient steps come first: the
-    score of what is left is added and the sum truncated again, for as long as that pays.
-    """
-    structures = [problem.terms[index].structure for index in indices]
-    cheap = not problem.penalised and all(
-        s.truncates_closely and s.size**2 > 5 * np.prod(s.shape) for s in structures
-    )
-    eta, working = base, problem.likelihood.working(base)
-    points: list[Point] = []
-    steps = np.ones(len(indices))
-    for _ in range(_MOST_ROUNDS if cheap else 1):
-        trial = []
-        for position, (index, structure) in enumerate(zip(indices, structures, strict=True)):
-            array = problem.score_array(index, working.score)
-            if points:
-                array = structure.dense(points[position]) + steps[position] * array
-            elif rng is not None:
-                array = _noisy(array, rng)
-            trial.append(structure.truncate(array))
-        dense = [structure.dense(point) for structure, point in zip(structures, trial, strict=True)]
-        columns = np.column_stack(list(map(problem.contribution, indices, dense)))
-        lengths, moved = _best_lengths(problem, base, columns)
-        before, working = working.deviance, problem.likelihood.working(moved)
-        if points and working.deviance >= before:
-            break
-        steps = steps if points else lengths
-        points, eta = [point.scaled(t) for point, t in zip(trial, lengths, strict=True)], moved
-        if not 0 < working.deviance < _WORTHWHILE * before:
-            break
-    return points, eta
+    """Truncated score arrays at the lengths that fit best, and the predictor that they give."""
+    score, points, columns = problem.likelihood.working(base).score, [], []
+    for index in indices:
+        structure, array = problem.terms[index].structure, problem.score_array(index, score)
+        points.append(structure.truncate(array if rng is None else _noisy(array, rng)))
+        columns.append(problem.contribution(index, structure.dense(points[-1])))
+    lengths, eta = _best_lengths(problem, base, np.column_stack(columns))
+    return [point.scaled(length) for point, length in zip(points, lengths, strict=True)], eta
 
 
 def _noisy(array: Array, rng: np.random.Generator) -> Array:

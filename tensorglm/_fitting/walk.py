@@ -19,7 +19,7 @@ _DECADES = 11
 # How closely each fit is made: by default, for a quick comparison, and for REML's determinant.
 _PATH_TOL, _QUICK_TOL, _REML_TOL = 1e-5, 1e-3, 1e-12
 # What this leaves in a low-rank fold's held-out deviance is far below the luck of the division.
-_FOLD_TOL = 1e-4
+_FOLD_TOL = 5e-4
 
 
 class Stop(NamedTuple):
