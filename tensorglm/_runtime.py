@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads scipy's own BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
@@ -22,6 +23,10 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _SECONDS_BEFORE_BAR = 2.0
+
+# glibc hands freed memory back to the system until it has once freed a block of about this size.
+# Before that, fetching the same pages again in every step takes a fifth of a small fit's time.
+np.empty(2**24, np.uint8)
 
 
 @dataclass(frozen=True)

@@ -42,14 +42,20 @@ def _missed(solution: Solution, index: int) -> Array | None:
     residuals = weight.whitened(_unexplained(solution, score[:, None], 4)[:, 0])
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(residuals), _FLIPS))
     signs = np.column_stack([np.ones(len(signs)), signs])
-    scores = _unexplained(solution, weight.root_transposed(signs * residuals[:, None]), 1)
-    lengths = np.array([np.linalg.norm(weight.whitened(column)) for column in scores.T])
-    if not lengths.all():
-        return None
-    arrays = problem.score_arrays(index, scores / lengths)
-    single = Tucker(arrays.shape[1:], (1,) * (arrays.ndim - 1))
-    observed, *noise = truncation_energy(arrays, single.ranks)
-    return single.dense(single.truncate(arrays[0])) if observed > _MARGIN * max(noise) else None
+    shape = problem.terms[index].structure.shape
+    single, energies, observed = Tucker(shape, (1,) * len(shape)), list[float](), None
+    # Noise is mostly known for what it is after two flips, which cost far less than all of them.
+    for some in (signs[:, :3], signs[:, 3:]):
+        scores = _unexplained(solution, weight.root_transposed(some * residuals[:, None]), 1)
+        lengths = np.array([np.linalg.norm(weight.whitened(column)) for column in scores.T])
+        if not lengths.all():
+            return None
+        arrays = problem.score_arrays(index, scores / lengths)
+        observed = arrays[0] if observed is None else observed
+        energies += list(truncation_energy(arrays, single.ranks))
+        if energies[0] <= _MARGIN * max(energies[1:]):
+            return None
+    return single.dense(single.truncate(np.asarray(observed)))
 
 
 def _unexplained(solution: Solution, scores: Array, rounds: int) -> Array:

@@ -66,11 +66,11 @@ def test_chosen_rows_are_read_where_they_lie(dtype, monkeypatch):
     monkeypatch.setattr(memory, "_SMALL_BYTES", 0)
     rng = np.random.default_rng(0)
     x = rng.integers(-9, 9, (15, 5, 17, 19)).astype(dtype)
-    rows, weights = rng.integers(0, 15, 11), rng.normal(size=(11, 2))
+    rows, weights = rng.integers(0, 15, 11), rng.normal(size=(11, 9))
     factors = [rng.normal(size=(p, 1)) for p in x.shape[1:]]
     chosen, expected = Contractor.of(x).take(rows), flat(x)[rows].astype(float)
     for result in (chosen.cp(factors), chosen.tucker(factors, [np.ones((1, 1))] * 3)):
         assert_close(result[:, :1], expected @ kron(factors), 1e-12)
-    for columns in (weights, weights[:, 1:]):
+    for columns in (weights, weights[:, :1], weights[:, 2:5]):
         assert_close(flat(chosen.weighted_sums(columns)), columns.T @ expected, 1e-12)
     assert_close(flat(Contractor.of(x[rows]).weighted_sums(columns)), columns.T @ expected, 1e-12)

@@ -10,7 +10,7 @@
 #include <string.h>
 
 /* Raised whenever compiled.py can no longer use a kernel that was built earlier. */
-#define VERSION 2
+#define VERSION 3
 
 #if defined(__x86_64__)
 #define FAST __attribute__((target("avx2,fma")))
@@ -24,6 +24,7 @@
 #define UNROLL _Pragma("GCC unroll 8")
 #define LANES 4
 #define LINE 64
+#define STRETCH 64
 /* Two subjects above this size would not stay in the cache together. */
 #define MOST_FETCHED (1 << 22)
 
@@ -201,39 +202,48 @@ static PyObject *contract(PyObject *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-TILE void add_rows(const void *arrays, idx voxels, const idx *row, const double *weight,
-                   double *restrict out, const int rows, const int single) {
-    for (idx v = 0; v < voxels; v++) {
-        double total = out[v];
-        UNROLL for (int r = 0; r < rows; r++) {
-            const idx at = row[r] * voxels + v;
-            total += weight[r] * (single ? ((const float *)arrays)[at] : ((const double *)arrays)[at]);
+TILE void add_rows(const void *arrays, idx voxels, const idx *row, const double *weights, idx width,
+                   double *restrict totals, const int rows, const int single) {
+    /* A stretch is read from memory for the first column, and from the cache for the others. */
+    for (idx first = 0; first < voxels; first += STRETCH)
+        for (idx c = 0; c < width; c++) {
+            const idx last = first + STRETCH < voxels ? first + STRETCH : voxels;
+            double weight[4], *out = totals + c * voxels;
+            UNROLL for (int r = 0; r < rows; r++) weight[r] = weights[r * width + c];
+            for (idx v = first; v < last; v++) {
+                double total = out[v];
+                UNROLL for (int r = 0; r < rows; r++) {
+                    const idx at = row[r] * voxels + v;
+                    total += weight[r] * (single ? ((const float *)arrays)[at] : ((const double *)arrays)[at]);
+                }
+                out[v] = total;
+            }
         }
-        out[v] = total;
-    }
 }
 
-static FAST void add_all(const void *arrays, idx voxels, int single, const idx *row,
-                         const double *weight, idx count, double *out) {
+static FAST void add_all(const void *arrays, idx voxels, int single, const idx *row, idx count,
+                         const double *weights, idx width, double *out) {
     idx i = 0;
     for (; i + 4 <= count; i += 4)
-        single ? add_rows(arrays, voxels, row + i, weight + i, out, 4, 1)
-               : add_rows(arrays, voxels, row + i, weight + i, out, 4, 0);
+        single ? add_rows(arrays, voxels, row + i, weights + i * width, width, out, 4, 1)
+               : add_rows(arrays, voxels, row + i, weights + i * width, width, out, 4, 0);
     for (; i < count; i++)
-        single ? add_rows(arrays, voxels, row + i, weight + i, out, 1, 1)
-               : add_rows(arrays, voxels, row + i, weight + i, out, 1, 0);
+        single ? add_rows(arrays, voxels, row + i, weights + i * width, width, out, 1, 1)
+               : add_rows(arrays, voxels, row + i, weights + i * width, width, out, 1, 0);
 }
 
-/* accumulate(arrays, itemsize, rows, weights, total) adds those rows, weighted, to the total. */
+/* accumulate(arrays, voxels, itemsize, rows, weights, totals) adds to each total those rows,
+ * weighted by its column of the weights. */
 static PyObject *accumulate(PyObject *self, PyObject *args) {
-    Py_buffer arrays, rows, weights, total;
-    Py_ssize_t itemsize;
-    if (!PyArg_ParseTuple(args, "y*ny*y*w*", &arrays, &itemsize, &rows, &weights, &total))
+    Py_buffer arrays, rows, weights, totals;
+    Py_ssize_t voxels, itemsize;
+    if (!PyArg_ParseTuple(args, "y*nny*y*w*", &arrays, &voxels, &itemsize, &rows, &weights, &totals))
         return NULL;
     Py_BEGIN_ALLOW_THREADS
-    add_all(arrays.buf, total.len / 8, itemsize == 4, rows.buf, weights.buf, rows.len / 8, total.buf);
+    add_all(arrays.buf, voxels, itemsize == 4, rows.buf, rows.len / 8, weights.buf,
+            totals.len / 8 / voxels, totals.buf);
     Py_END_ALLOW_THREADS
-    Py_buffer *held[] = {&arrays, &rows, &weights, &total};
+    Py_buffer *held[] = {&arrays, &rows, &weights, &totals};
     for (int i = 0; i < 4; i++) PyBuffer_Release(held[i]);
     Py_RETURN_NONE;
 }

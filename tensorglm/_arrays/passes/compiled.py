@@ -15,7 +15,7 @@ import numpy as np
 from tensorglm._multilinear import columnwise
 from tensorglm._types import Array, Shape
 
-_VERSION = 2
+_VERSION = 3
 # The kernel's vectors hold this many values.
 _LANES = 4
 _SUBJECT = -1
@@ -184,12 +184,15 @@ tucker_program = lru_cache(maxsize=256)(TuckerProgram)
 cp_program = lru_cache(maxsize=256)(CPProgram)
 
 
-def weighted_sum(arrays: Array, rows: Array, weights: Array) -> Array:
-    """Of these subjects, flattened. The `arrays` must be readable."""
-    total = np.zeros(prod(arrays.shape[1:]))
-    weights = np.ascontiguousarray(weights, float).reshape(len(rows))
-    kernel.accumulate(arrays, arrays.itemsize, _checked(rows, arrays, total.size), weights, total)
-    return total
+def weighted_sums(arrays: Array, rows: Array, weights: Array) -> Array:
+    """Of these subjects, flattened, for each column of weights. The `arrays` must be readable."""
+    voxels, width = prod(arrays.shape[1:]), weights.shape[1]
+    totals = np.zeros((width, voxels))
+    weights = np.ascontiguousarray(weights, float).reshape(len(rows), width)
+    kernel.accumulate(
+        arrays, voxels, arrays.itemsize, _checked(rows, arrays, voxels), weights, totals
+    )
+    return totals
 
 
 def _checked(rows: Array, arrays: Array, voxels: int) -> Array:

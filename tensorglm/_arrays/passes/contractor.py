@@ -20,6 +20,8 @@ from tensorglm._types import Array, Shape
 _PIECE_VALUES = 2**19
 # From this size, a call for each subject costs less than copying the subjects together.
 _ALONE_VALUES = 2**12
+# With more weighted sums than these, BLAS is the quicker.
+_FEW_COLUMNS = 8
 
 
 @dataclass(frozen=True)
@@ -169,13 +171,13 @@ class _Contraction(RowKernel):
 
 class _WeightedSums(RowKernel):
     def __call__(self, block: Array, *columns: Array) -> Array:
-        if block.dtype == np.float32 and _readable(block) and columns[0].shape[1] == 1:
+        if _readable(block) and columns[0].shape[1] <= _FEW_COLUMNS:
             return self.on_rows(block, np.arange(len(block)), *columns)
         return _weighted_sums(block, *columns)
 
     def on_rows(self, arrays: Array, rows: Array, *columns: Array) -> Array:
-        if _readable(arrays) and columns[0].shape[1] == 1:
-            return compiled.weighted_sum(arrays, rows, *columns)[np.newaxis]
+        if _readable(arrays) and columns[0].shape[1] <= _FEW_COLUMNS:
+            return compiled.weighted_sums(arrays, rows, *columns)
         return _weighted_sums(arrays[rows], *columns)
 
 
