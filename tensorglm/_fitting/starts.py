@@ -75,7 +75,7 @@ def start_from(
 
 
 def _grows(term: Term) -> bool:
-    return term.structure.grows and term.structure.ranks[0] > 1 and not term.penalty
+    return term.structure.grows and term.structure.ranks[0] > 1 and term.unpenalised_size > 0
 
 
 def _grown_start(problem: Problem, eta: Array, known: Sequence[Known], index: int) -> Iterate:
