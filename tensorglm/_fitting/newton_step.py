@@ -148,9 +148,11 @@ class Stepper:
 
 def _can_leap(iterate: Iterate) -> bool:
     n, k = iterate.design.shape
-    problem = iterate.problem
-    truncated = all(term.structure.truncates_closely for term in problem.terms)
-    return truncated and not problem.penalised and n > k and _is_costly(iterate)
+    return (
+        all(term.truncates_closely for term in iterate.problem.terms)
+        and n > k
+        and _is_costly(iterate)
+    )
 
 
 def _leap(iterate: Iterate, step: Array) -> Iterate:

@@ -75,6 +75,16 @@ class Term:
         return 0 if self.penalty else self.structure.size
 
     @property
+    def grows(self) -> bool:
+        """Is it started a few components at a time? A penalty would change what each adds."""
+        return self.structure.grows and self.structure.ranks[0] > 1 and not self.penalty
+
+    @property
+    def truncates_closely(self) -> bool:
+        """Does truncating a good array give a good value? Truncation knows of no penalty."""
+        return self.structure.truncates_closely and not self.penalty
+
+    @property
     def is_full_ridge(self) -> bool:
         return isinstance(self.structure, Full) and bool(self.penalty) and self.quadratic
 

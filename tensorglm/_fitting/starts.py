@@ -6,7 +6,7 @@ import numpy as np
 
 from tensorglm._fitting.iterate import Iterate
 from tensorglm._fitting.newton_step import block_step
-from tensorglm._fitting.problem import Problem, Term
+from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import Options, descend
 from tensorglm._structures import Point, Structure
 from tensorglm._types import Array
@@ -44,7 +44,7 @@ def start_from(
     """
     fresh = [i for i, t in enumerate(problem.terms) if known[i] is None and not t.structure.linear]
     # Grown starts all end much alike, so further starts are of the other kind.
-    if rng is None and len(fresh) == 1 and _grows(problem.terms[fresh[0]]):
+    if rng is None and len(fresh) == 1 and problem.terms[fresh[0]].grows:
         return _grown_start(problem, eta, known, fresh[0])
     points: list[Point] = []
     changed = []
@@ -72,10 +72,6 @@ def start_from(
         if np.isfinite(iterate.objective):
             iterate = block_step(iterate, index, np.eye(chart.size, chart.slices[0].stop))[0]
     return iterate
-
-
-def _grows(term: Term) -> bool:
-    return term.structure.grows and term.structure.ranks[0] > 1 and term.unpenalised_size > 0
 
 
 def _grown_start(problem: Problem, eta: Array, known: Sequence[Known], index: int) -> Iterate:
