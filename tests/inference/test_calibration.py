@@ -25,7 +25,7 @@ def test_the_term_tests_p_values_are_uniform(monkeypatch):
     )
     low, high = stats.binom.interval(0.999, len(table), 0.1)
     assert low <= (table["pvalue"] <= 0.1).sum() <= high
-    assert table["pvalue"].mean() == pytest.approx(0.53, abs=0.05)
+    assert table["pvalue"].mean() == pytest.approx(0.52, abs=0.06)  # three standard errors
     by_design = table.groupby(level=0).mean()
     assert by_design["pvalue"].between(0.3, 0.75).all()
     assert list(by_design.index[by_design["warns"] > 0.3]) == ["8 clusters"]
