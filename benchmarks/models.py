@@ -152,10 +152,10 @@ def beside(family: str, size: int, rng: Rng) -> list[bool]:
     ]
 
 
-def arrays(runs: int = 200) -> None:
+def arrays(runs: int = 100) -> None:
     rows = (
         [named(family, size), *(f"{rate:.3f}" for rate in share(given(beside, family, size), runs))]
-        for family, size in CASES
+        for family, size in [*CASES, ("binomial", 3)]
     )
     print_table([f"Size ({runs} runs)", "A second image", "An innocent region"], rows)
 

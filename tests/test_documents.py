@@ -18,7 +18,7 @@ from tensorglm._cli import main
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [p for p in sorted(ROOT.glob("docs/*.md")) if "```python" in p.read_text("utf-8")]
-TUTORIALS = {"stroke.md": "soop", "eeg.md": "eeg"}
+TUTORIALS = {"stroke.md": "soop", "eeg.md": "eeg", "models.md": "soop"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorglm.TensorGLMWarning")
 
