@@ -179,7 +179,12 @@ class Nuisance(Weight):
         )
         rest = self.spectrum.values[-1]
         factors = np.zeros(len(self.shrinkage))
-        factors[self.spectrum.rank :] = np.sqrt(self.scale * plausible / (1 + plausible * rest))
+        # What one sketch misses of one B is a chi-square, which can far exceed its mean if its
+        # degrees of freedom are few.
+        outside = slice(self.spectrum.rank, None)
+        spread = np.sqrt(2 * self.spectrum.square_counts[outside].sum())
+        margin = 1 + 3 * spread / max(self.spectrum.counts[outside].sum(), 1.0)
+        factors[outside] = np.sqrt(margin * self.scale * plausible / (1 + plausible * rest))
         return self.spectrum.times(factors, np.asarray(draws))
 
     # One round
