@@ -1,13 +1,12 @@
-"""The cost of one pass, growth with subjects and voxels, and a cohort on disk.
+"""The cost of one pass, and growth with subjects and voxels.
 
 Each measurement of memory runs in a process of its own.
 
-python benchmarks/scaling.py [pass] [growth] [zarr]
+python benchmarks/scaling.py [pass] [growth]
 """
 
 import multiprocessing
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -75,25 +74,9 @@ def write_store(folder: str, n: int, shape: tuple[int, ...]) -> Any:
     return y + rng.standard_normal(n)
 
 
-def fit_store(folder: str, y: Any) -> list[str]:
-    import zarr
-
-    x = zarr.open_array(folder, mode="r")
-    with PeakMemory() as memory:
-        fit, result = timed(lambda: tg.glm("y ~ tucker(x, 2)", {"y": y, "x": x}).fit())
-        test, outcome = timed(result.term_test)
-    figures = [
-        f"{x.nbytes / 1e9:.1f}",
-        f"{fit:.0f}",
-        result.fit_history["iteration"],
-        f"{test:.0f}",
-    ]
-    return [*figures, outcome.pvalue, f"{memory.peak:.0f}"]
-
-
 if __name__ == "__main__":
     start()
-    parts = sys.argv[1:] or ["pass", "growth", "zarr"]
+    parts = sys.argv[1:] or ["pass", "growth"]
     if "pass" in parts:
         print_table(
             ["Ranks", "X @ v (ms)", "Pass, compiled (ms)", "Pass, BLAS only (ms)"], passes()
@@ -108,8 +91,3 @@ if __name__ == "__main__":
         ]
         header = ["n", "Array", "Ranks", "Type", "ms an iteration", "X (MB)", "Beyond X (MB)"]
         print_table(header, (in_a_new_process(growth_row, *case) for case in cases))
-    if "zarr" in parts:
-        with tempfile.TemporaryDirectory() as folder:
-            y = write_store(folder, 32_768, (32, 32, 32))
-            header = ["GB", "Fit (s)", "Iterations", "Term test (s)", "p", "Peak MB"]
-            print_table(header, [in_a_new_process(fit_store, folder, y)])

@@ -20,15 +20,9 @@ def main() -> None:
     with PeakMemory() as memory:
         result = tg.glm(FORMULA, table).fit()
         print(result.summary(), "\ncoef:", result.tensors["lesion"].coef.shape)
-    # The first call above has put the files in the system's cache for both.
-    runs = [
-        [
-            timed(lambda: str(tg.glm(FORMULA, table).fit().summary()))[0],
-            timed(lambda: plain_loop(table["lesion"]))[0],
-        ]
-        for _ in range(3)
-    ]
-    whole, loop = np.median(runs, axis=0)
+    # The call above has put the files in the system's cache for both.
+    whole = timed(lambda: str(tg.glm(FORMULA, table).fit().summary()))[0]
+    loop = timed(lambda: plain_loop(table["lesion"]))[0]
 
     data = dict(table) | {"img": tg.downsize(table["lesion"], tg.wavelet("haar", (10, 12, 10)))}
     small = "nihss ~ age + sex + tucker(img, ranks=(2,2,2))"
@@ -52,15 +46,6 @@ def main() -> None:
     rows = ([a, f"{s:.2f}", b, f"{t:.2f}", f"{s / t:.2f}"] for a, s, b, t in pairs)
     print_table(["Job", "Seconds", "Against", "Seconds", "Ratio"], rows)
     print(f"\nPeak memory from files to summary and map: {memory.peak:.0f} MB")
-
-    first = np.random.default_rng(0).permutation(len(table)) < len(table) // 2
-    halves = [
-        {k: data[k][rows] for k in ("nihss", "age", "sex", "img")} for rows in (first, ~first)
-    ]
-    for term in ("ranks=(2,2,2)", "ranks=1, penalty=smooth()"):
-        found = tg.glm(f"nihss ~ age + sex + tucker(img, {term})", halves[0]).fit()
-        print(f"\n{term}: p = {found.term_test().pvalue} in one half; in the other (HC1):")
-        print(found.replication_test(halves[1], cov_type="HC1").to_string())
 
 
 if __name__ == "__main__":

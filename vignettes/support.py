@@ -17,7 +17,9 @@ def options(description: str | None) -> argparse.Namespace:
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for figures")
     # The studies fit wrong ranks and small samples on purpose.
     warnings.simplefilter("ignore", tg.TensorGLMWarning)
-    return parser.parse_args()
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    return args
 
 
 def normal_tucker(length: int, ranks: Sequence[int], rng: np.random.Generator) -> Any:
