@@ -1,13 +1,22 @@
 """Full-rank ridge: its speed beside scikit-learn's RidgeCV, and its memory at large sizes.
 
-python benchmarks/ridge.py [speed] [fine] [store] [cluster]
+python benchmarks/ridge.py [speed] [scaling] [fine] [store] [cluster]
 """
 
 import sys
 import tempfile
 
 import numpy as np
-from common import PeakMemory, print_table, random_tucker, soop_at_8mm, soop_table, start, timed
+from common import (
+    Allocations,
+    PeakMemory,
+    print_table,
+    random_tucker,
+    soop_at_8mm,
+    soop_table,
+    start,
+    timed,
+)
 from sklearn.linear_model import RidgeCV
 
 import tensorglm as tg
@@ -34,6 +43,23 @@ def speed() -> None:
         [name, f"{s:.2f}", f"{s / seconds[0]:.2f}"] for name, s in zip(jobs, seconds, strict=True)
     )
     print_table(["SOOP at 8 mm", "Seconds", "Ratio"], rows)
+
+
+def scaling() -> None:
+    def row(n: int, shape: tuple[int, ...]) -> list[str]:
+        rng = np.random.default_rng(0)
+        img = rng.standard_normal((n, *shape), dtype="f4")
+        data = {"y": img[:, 0].sum(axis=(1, 2)) / 20 + rng.standard_normal(n), "img": img}
+        with Allocations() as memory:
+            seconds, _ = timed(lambda: tg.glm(f"y ~ {FULL}", data).fit())
+        sizes = f"{n:,}", f"{img[0].size:,}", f"{img.nbytes / 1e6:.0f}"
+        return [*sizes, f"{seconds:.2f}", f"{memory.extra:.0f}"]
+
+    cases = (300, (20, 20, 20)), (3000, (20, 20, 20)), (300, (200, 20, 20))
+    row(50, (5, 5, 5))  # imports
+    print_table(
+        ["Subjects", "Voxels", "Data (MB)", "Seconds", "Extra MB"], (row(*c) for c in cases)
+    )
 
 
 def fine() -> None:
@@ -93,6 +119,6 @@ def cluster() -> None:
 
 if __name__ == "__main__":
     start()
-    parts = {each.__name__: each for each in (speed, fine, store, cluster)}
+    parts = {each.__name__: each for each in (speed, scaling, fine, store, cluster)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -171,7 +171,9 @@ class Walk:
             # An effect may lie where the arrays vary little, and show only at weak penalties.
             far = decades >= 1.5 and stop.df > min(2 * best.df + 30, 0.9 * self.size)
             turned = far and self.spectra[0] is None
-        return turned or stop.df > most * n or (flat and stop.df > 0.99 * self.size)
+        room = n - solution.problem.unpenalised_size
+        spent = stop.df > most * n or stop.df > max(most, 0.95) * room
+        return turned or spent or (flat and stop.df > 0.99 * self.size)
 
     def _minimum(self, best: Stop) -> Stop:
         """Between the best stop's neighbours, by Brent's method."""

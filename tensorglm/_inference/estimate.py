@@ -223,6 +223,8 @@ def _covariance(
 def _withheld(solution: Solution) -> str | None:
     if solution.diverging:
         return "the CP components diverge, so the likelihood has no maximum to measure them at"
+    if not (solution.problem.likelihood.family.fixed_scale or solution.df_resid > 1e-6):
+        return "the fit passes through every subject, and leaves nothing to estimate the scale from"
     if not all(term.quadratic for term in solution.problem.terms):
         return (
             "a penalty that is not quadratic selects as it estimates, so the estimates are not "

@@ -162,6 +162,16 @@ def test_leaving_one_out_agrees_with_scikit_learn(shape):
     np.testing.assert_allclose(path["loo"], errors, rtol=1e-5)
 
 
+def test_a_path_stops_short_of_passing_through_every_subject():
+    rng = np.random.default_rng(0)
+    img = rng.standard_normal((12, 20, 20)) + 3 * rng.standard_normal((12, 1, 1))
+    data = {"y": img.mean(axis=(1, 2)), "age": rng.standard_normal(12), "img": img}
+    tuned = fit("y ~ age + tucker(img, 'full', penalty=ridge())", data)
+    assert 0.1 < tuned.df_resid < 1 and np.isfinite(tuned.bse).all()
+    given = fit("y ~ age + tucker(img, 'full', penalty=ridge(1e-12))", data)
+    assert given.bse.isna().all() and "every subject" in " ".join(str(given.summary()).split())
+
+
 def test_reml_needs_a_quadratic_penalty():
     with pytest.raises(tg.InputError, match="needs a quadratic penalty"):
         fit("y ~ tucker(img, 1, penalty=lasso())", simulate(), tune="reml")

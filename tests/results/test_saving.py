@@ -5,6 +5,7 @@ import io
 import json
 import os
 
+import lasting_models
 import matplotlib.pyplot as plt
 import nibabel as nib
 import numpy as np
@@ -52,7 +53,7 @@ def assert_same(one, other):
         assert_array_equal(one, other)
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_files_of_every_format_open_for_good(version):
     result = tg.load(SAVED / f"format{version}.tgm")
     expected = json.loads((SAVED / f"format{version}.json").read_text())
@@ -60,6 +61,15 @@ def test_files_of_every_format_open_for_good(version):
         assert_allclose(values, expected[name], rtol=1e-6, atol=1e-12, err_msg=name)
     assert result.dropped == {"missing bmi": 1}
     assert "C(site, Sum)[S.north]" in str(result.summary())
+
+
+@pytest.mark.parametrize("name", lasting_models.MODELS)
+def test_files_of_every_model_open_for_good(name):
+    result = tg.load(SAVED / f"format2-{name}.tgm")
+    expected = json.loads((SAVED / f"format2-{name}.json").read_text())
+    for key, values in lasting_models.answers(name, result).items():
+        assert_allclose(values, expected[key], rtol=1e-6, atol=1e-12, err_msg=key)
+    assert result.tensors.keys() <= set(str(result.summary()).split())
 
 
 def test_a_loaded_model_predicts_the_same(rich, tmp_path):
