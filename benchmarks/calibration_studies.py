@@ -221,7 +221,10 @@ CELLS = [
         for case, k, n in (("right rank", 1, 200), ("wrong rank", 3, 50))
     ),
     Cell("independent", "a random dose on SOOP", wrong.independent_covariate, 100),
-    *(Cell("term", name, partial(term_size, case=case)) for name, case in _NULLS.items()),
+    *(
+        Cell("term", name, partial(term_size, case=case), 2000 if case == "skewed" else 500)
+        for name, case in _NULLS.items()
+    ),
     Cell("term", "beside a second image with an effect", second_image_size),
     Cell("term", "tuned ridge", partial(chosen_size, term="tucker(img, 2, penalty=ridge())"), 300),
     Cell("maps", "SOOP at 8 mm", partial(lesion_size, family="gaussian"), 200),
