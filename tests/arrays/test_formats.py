@@ -92,7 +92,9 @@ def test_a_matlab_variable_can_be_named(tmp_path, version):
         values([f"{path}:q"])
 
 
-@pytest.mark.parametrize("tail", [b"", b"\0" * 700, b"trailing words", gzip.compress(b"")])
+@pytest.mark.parametrize(
+    "tail", [b"", b"\0" * 700, b"trailing words", gzip.compress(b"", mtime=0)], ids=len
+)
 def test_whatever_gzip_reads(tmp_path, tail):
     content = nib.Nifti1Image(X[0], np.eye(4)).to_bytes()
     np.save(tmp_path / "a.npy", X[0])

@@ -22,7 +22,7 @@ def rates(study, count, **options):
         {"sketch": 64},
         *({"twist": twist} for twist in ("edges", "units", "levels", "clusters")),
     ],
-    ids=str,
+    ids=lambda options: "-".join(options) or "plain",
 )
 def test_a_covariate_that_follows_the_signal(options):
     found = rates(studies.covariate, 8, **options)
