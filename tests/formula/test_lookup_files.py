@@ -57,7 +57,7 @@ def test_forms(form, encoding, tmp_path):
         ),
         (b"1 Parcel 1\n2 Parcel 2\n3 Parcel 3\n", ["Parcel 1", "Parcel 2", "Parcel 3"]),
         (b"1 Pole, left\n2 Pole, right\n3 Stem\n", ["Pole, left", "Pole, right", "Stem"]),
-        (gzip.compress(b"1,a\n2,b\n3,c\n"), ["a", "b", "c"]),
+        (gzip.compress(b"1,a\n2,b\n3,c\n", mtime=0), ["a", "b", "c"]),
         (fsl("Label", 1, ["caudé", "b", "c"]).encode("latin-1"), ["caudé", "b", "c"]),
     ],
 )
