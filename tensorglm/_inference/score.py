@@ -61,11 +61,18 @@ def array_test(
 ) -> Outcome:
     """Do the `tested` terms add to the `null` model, whose own terms may have any rank?"""
     grouped = for_arrays(null, tested, clusters)
+    schemes = null_residuals(grouped, tested, near, options)
+    tests = [_test_by(each, grouped, tested, n_resamples, seed) for each in schemes]
+    return max(tests, key=lambda test: test.pvalue)
+
+
+def _test_by(
+    residuals: Residuals, grouped: Grouped, tested: Sequence[Term], n_resamples: int, seed: int
+) -> Outcome:
     null = grouped.problem
-    residuals = null_residuals(grouped, tested, near, options)
     beyond = null.with_terms([_beyond(term, null.terms, residuals) for term in tested])
     voxels = max(prod(term.structure.shape) for term in tested)
-    batch = int(np.clip(_BATCH_VALUES // max(voxels, len(near) // 2), 16, 1024))
+    batch = int(np.clip(_BATCH_VALUES // max(voxels, len(residuals.eta) // 2), 16, 1024))
     pools = None if grouped.within else pooled(residuals, voxels, n_resamples)
     needed = voxels * (24.0 * batch + (0 if pools is None else 12.0 * pools.size))
     require_memory(needed, "The score test", "Use a basis to shrink the arrays.")
@@ -127,7 +134,8 @@ def resampled_test(
 
 def null_residuals(
     grouped: Grouped, tested: Sequence[Term], near: Array, options: Options
-) -> Residuals:
+) -> list[Residuals]:
+    """Each way of resampling that has to reject."""
     null, clusters = grouped.problem, grouped.clusters
     names = ", ".join(repr(term.name) for term in tested)
     refusal = f"There is no valid test of {names}: the rest of the model"
@@ -136,7 +144,7 @@ def null_residuals(
             fit = best_fit(null, replace(options, method="scoring"))
         except InputError as error:
             raise InvalidTestError(f"{refusal} cannot be fitted. {error}") from error
-        exact, residuals = fit.exact, Residuals.of_fit(fit, clusters)
+        exact, residuals = fit.exact, [Residuals.of_fit(fit, clusters)]
     else:
         model = fit_nuisance(
             null, near, [term.multiplier for term in tested], within=grouped.within
@@ -145,7 +153,11 @@ def null_residuals(
         # linearised fit tends to.
         model = model.cautious(4.0 if null.likelihood.family.least_squares else 9.0)
         new = not all(any(same_arrays(other, term) for other in null.terms) for term in tested)
-        exact, residuals = model.exact, Residuals.of_nuisance(model, null.likelihood, clusters, new)
+        # Counts and the like are skewed, which flips of the errors themselves do not reproduce.
+        skewed = null.likelihood.free_variance and not null.likelihood.family.least_squares
+        whiten = [True] if new else [False, True] if skewed else [False]
+        residuals = [Residuals.of_nuisance(model, null.likelihood, clusters, w) for w in whiten]
+        exact = model.exact
     if exact:
         raise InvalidTestError(f"{refusal} already predicts the response perfectly.")
     return residuals
