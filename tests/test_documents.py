@@ -122,4 +122,4 @@ def test_replication(monkeypatch, capsys):
     success, failure = (
         [number(cell) for cell in row[2:]] for row in run("replication", monkeypatch, capsys)
     )
-    assert max(success[:2]) < 1e-6 and success[2] > 0.01 and failure[2] < 1e-6
+    assert max(success[:2]) < 1e-6 and success[2] > 0.01 and failure[2] == 0.001

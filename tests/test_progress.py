@@ -29,15 +29,15 @@ def test_bars_appear_only_for_long_work_in_a_terminal(terminal, long, shown, cap
 
 
 def test_an_interrupt_stops_a_pass_within_a_few_blocks(monkeypatch):
-    calls, kernel = [], passes._inner
+    calls, kernel = [], passes._Inner.__call__
 
-    def interrupting(block, vector):
+    def interrupting(self, block):
         calls.append(len(block))
         if len(calls) == 1:
             _thread.interrupt_main()
-        return kernel(block, vector)
+        return kernel(self, block)
 
-    monkeypatch.setattr(passes, "_inner", interrupting)
+    monkeypatch.setattr(passes._Inner, "__call__", interrupting)
     img = np.broadcast_to(np.ones((64, 64, 16)), (2000, 64, 64, 16))
     with pytest.raises(KeyboardInterrupt):
         tg.glm("y ~ 0 + tucker(img, 1)", {"y": np.arange(2000.0), "img": img}).fit(n_jobs=2)

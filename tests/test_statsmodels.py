@@ -169,8 +169,10 @@ def test_trials():
         tg.TensorGLM(endog, exog, family="binomial"),
         reference(endog, exog, fam.Binomial(), {}),
     )
-    for attribute in set(SAME) - {"resid_anscombe"}:
+    for attribute in set(SAME) - {"resid_anscombe", "resid_working"}:
         assert_close(getattr(model.fit(), attribute), getattr(theirs, attribute))
+    # statsmodels multiplies the working residuals by the trials squared.
+    assert_close(model.fit().resid_working, theirs.resid_working / trials**2)
     # statsmodels' own X2 scale leaves the trials out, and so is far below 1 on binomial data.
     assert model.fit(scale="X2").scale == pytest.approx(theirs.pearson_chi2 / theirs.df_resid)
 

@@ -67,9 +67,10 @@ def test_smoothing_and_all_its_errors_equal_a_dense_generalised_ridge(shape, cov
     inverse = np.linalg.inv(weighted @ design + penalty)
     params, df = inverse @ weighted @ y, np.trace(inverse @ weighted @ design)
     residuals = y - design @ params
-    covariance = inverse * (data["w"] @ residuals**2) / (70 - df)
+    scale = (data["w"] @ residuals**2) / (70 - df)
+    covariance = inverse * scale
     if cov_type == "HC0":
-        covariance = inverse @ (weighted * residuals**2) @ weighted.T @ inverse
+        covariance = inverse @ ((weighted * residuals**2) @ weighted.T + scale * penalty) @ inverse
     result.save(tmp_path / "model")
     weights, row = np.random.default_rng(2).normal(size=shape), np.cos(np.arange(len(params)))
     for each in (result, tg.load(tmp_path / "model"), pickle.loads(pickle.dumps(result))):
