@@ -1,9 +1,13 @@
 """A few data sets of each study in which the ranks are wrong. A Wald test would reject in most."""
 
+import warnings
+
+import numpy as np
 import pytest
 import rank_studies as studies
 from calibration import outcomes
 from calibration_studies import Cell
+from studies import fit
 
 
 def rates(study, count, **options):
@@ -40,7 +44,18 @@ def test_an_array_beside_another(study):
 
 
 def test_replication_under_unequal_variances():
-    assert rates(studies.replication, 30).max() <= 0.14
+    rng, rejected = np.random.default_rng(0), []
+    img = studies.spots(300, rng)
+    first = fit(
+        "y ~ tucker(img, 3, penalty=ridge(0.01))", {"y": studies.signal(img, 3), "img": img}
+    )
+    for _ in range(60):
+        new = studies.spots(60, rng)
+        noise = new.sum(axis=(1, 2)) * rng.standard_normal(60)
+        with warnings.catch_warnings(action="ignore"):
+            table = first.replication_test({"y": noise, "img": new}, cov_type="HC1")
+        rejected.append(table["pvalue"] <= 0.05)
+    assert np.mean(rejected, axis=0).max() <= 0.14
 
 
 def test_one_large_site():
