@@ -104,10 +104,16 @@ def outcomes(tmp_path_factory):
     folder = tmp_path_factory.mktemp("limits")
     write_inputs(folder)
     # Each BLAS thread reserves address space, which on a large machine would use up the cap.
+    # So does Arrow's own allocator, a gigabyte at once, when pandas first gives it text.
+    thrifty = {
+        "OPENBLAS_NUM_THREADS": "1",
+        "OMP_NUM_THREADS": "1",
+        "ARROW_DEFAULT_MEMORY_POOL": "system",
+    }
     run = subprocess.run(
         [sys.executable, "-c", SCRIPT],
         input=json.dumps(list(CASES)),
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+        env=os.environ | thrifty,
         cwd=folder,
         capture_output=True,
         text=True,
