@@ -7,9 +7,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -111,17 +111,19 @@ def running(settings: Settings | None = None) -> Iterator[None]:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # A forked child inherits a pool without its threads, hence one pool for each process.
-    return ThreadPoolExecutor(threads, "tensorglm", initializer=_settings.set, initargs=(SERIAL,))
+    return ThreadPoolExecutor(threads, "tensorglm")
 
 
-def _within(call: object, function: Callable[[T], R], item: T) -> R:
+def _serially(call: object, function: Callable[[T], R], item: T) -> R:
+    _settings.set(SERIAL)
     _call.set(call)
     return function(item)
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T], most: int = 0) -> Iterator[R]:
-    """Map in order, on at most `most` threads.
+    """Map in order, on at most `most` threads, of which the caller's is one.
 
+    If the caller only waited, the system would often wake two workers on the core that it left.
     Few items are in flight, which bounds memory and Ctrl-C's wait.
     """
     items = list(items)
@@ -129,18 +131,35 @@ def thread_map(function: Callable[[T], R], items: Iterable[T], most: int = 0) ->
     if threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
-    pending: deque[Future[R]] = deque()
-    pool, call = _pool(threads, os.getpid()), this_call()
+    pending: deque[tuple[Future[R], T]] = deque()
+    pool, run = _pool(threads - 1, os.getpid()), partial(_serially, this_call(), function)
     try:
         for item in items:
-            pending.append(pool.submit(_within, call, function, item))
+            pending.append((pool.submit(run, item), item))
             if len(pending) >= 2 * threads:
-                yield pending.popleft().result()
+                yield _first_result(pending, run)
         while pending:
-            yield pending.popleft().result()
+            yield _first_result(pending, run)
     finally:
-        for future in pending:
+        for future, _ in pending:
             future.cancel()
+
+
+def _first_result(pending: deque[tuple[Future[R], T]], run: Callable[[T], R]) -> R:
+    """Until the oldest item is done, take on those that no worker has begun."""
+    for position in range(len(pending)):
+        future, item = pending[position]
+        if pending[0][0].done():
+            break
+        if future.cancel():
+            own = Future[R]()
+            pending[position] = own, item
+            try:
+                own.set_result(Context().run(run, item))
+            except Exception as error:  # raised in its turn, so that the first fault is reported
+                own.set_exception(error)
+                break
+    return pending.popleft()[0].result()
 
 
 def in_dask_task() -> bool:
