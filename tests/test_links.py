@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 import tensorglm as tg
 from tensorglm._analysis import analysis
+from tensorglm._likelihoods.binomial import Binomial
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # of the spellings in lower case
@@ -147,3 +148,13 @@ def test_printed_tables_hide_nothing(monkeypatch, width):
         text = str(table)
         assert max(map(len, text.split("\n"))) <= width and "..." not in text
         assert f"{table['pvalue'].iloc[1]:.6g}" in text and table["method"].iloc[1] in text
+
+
+@pytest.mark.parametrize("y", [0.0, 1.0, 0.3])
+def test_the_logit_keeps_its_digits_at_extreme_predictors(y):
+    eta = np.array([-700, -40, -3, -1e-9, -0.0, 0.0, 0.5, 40, 700])
+    p, q = special.expit(eta), special.expit(-eta)
+    best = special.xlogy(y, y) + special.xlogy(1 - y, 1 - y)
+    deviance = 2 * (best - y * special.log_expit(eta) - (1 - y) * special.log_expit(-eta))
+    found = Binomial(sm.families.Binomial()).terms(np.full(len(eta), y), eta)
+    np.testing.assert_allclose(found, [deviance, y * q - (1 - y) * p, p * q], rtol=1e-13)

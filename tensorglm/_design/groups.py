@@ -33,7 +33,7 @@ class Grouping:
             _require_labels(column)
         orders = [column.levels() for column in columns]
         keys = np.column_stack([c.codes(order) for c, order in zip(columns, orders, strict=True)])
-        seen = np.unique(keys, axis=0)
+        seen = np.unique(keys, axis=0) if len(columns) > 1 else np.unique(keys)[:, None]
         parts = [[order[i] for i in key] for order, key in zip(orders, seen.T, strict=True)]
         name = ":".join(factor.expression.text for factor in factors)
         return cls(name, tuple(map(_open_ended, transforms)), _joined(parts))

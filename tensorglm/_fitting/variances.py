@@ -12,7 +12,7 @@ from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import Options, Solution, descend
 from tensorglm._fitting.starts import covariates_only
 from tensorglm._fitting.systems import solve
-from tensorglm._likelihoods import Likelihood, Weight
+from tensorglm._likelihoods import Likelihood, Weight, Working
 from tensorglm._likelihoods.factors import Gram
 from tensorglm._likelihoods.mixed import MixedLikelihood
 from tensorglm._types import Array
@@ -82,7 +82,8 @@ class RestrictedLikelihood:
         self._information = np.array(
             [weight @ b.values**2 / b.size or 1.0 for b in likelihood.blocks]
         )
-        self._constant: _Products | None = None
+        self._last: tuple[Likelihood | None, Working | None] = None, None
+        self._known: tuple[Weight, _Products] | None = None
         self.start = np.log1p(self._information * [b.sd**2 for b in likelihood.blocks])
         if likelihood.family.estimates_dispersion:
             self.start = np.append(self.start, np.log(likelihood.family.source.alpha))
@@ -134,8 +135,10 @@ class RestrictedLikelihood:
         plain, sds = likelihood.plain, likelihood.sds
         design, random = self._design, self._likelihood.design
 
-        def evaluated(step: Array, effects: Array) -> tuple[float, Any]:
-            working = plain.working(self._iterate.eta + design @ step + random @ (sds * effects))
+        def evaluated(step: Array, effects: Array, working: Any = None) -> tuple[float, Any]:
+            if working is None:
+                shift = design @ step + random @ (sds * effects)
+                working = plain.working(self._iterate.eta + shift)
             penalty = self._penalty + step @ (2 * self._slope + self._ridge * step)
             return working.deviance + penalty + effects @ effects, working
 
@@ -145,7 +148,9 @@ class RestrictedLikelihood:
             or not effects @ effects < 100 * len(effects) + self._iterate.objective
         ):
             effects = np.zeros(len(sds))
-        objective, working = evaluated(step, effects)
+        # Only the effects' penalty has changed since the last mode, if they are as they were.
+        unmoved = np.array_equal(effects == 0, self._effects == 0) and plain is self._last[0]
+        objective, working = evaluated(step, effects, self._last[1] if unmoved else None)
         for _ in range(100):
             products = self._products(plain, working.weight)
             inner = products.random.scaled(sds).factorised()
@@ -169,14 +174,13 @@ class RestrictedLikelihood:
             step, effects, (objective, working) = step + change, effects + shift, trial
             if plain.family.least_squares:
                 break
-        self._step, self._effects = step, sds * effects
+        self._step, self._effects, self._last = step, sds * effects, (plain, working)
         return objective, inner.log_determinant + 2 * float(np.log(outer.diagonal()).sum()), outer
 
     def _products(self, plain: Likelihood, weight: Weight) -> _Products:
-        if self._constant is not None:
-            return self._constant
-        random = self._likelihood.design
-        across = random.T @ weight.times(self._design)
-        found = _Products(weight.gram(self._design), across, weight.sparse_gram(random))
-        self._constant = found if plain.family.least_squares else None
-        return found
+        if self._known is None or not (plain.family.least_squares or weight is self._known[0]):
+            random = self._likelihood.design
+            across = random.T @ weight.times(self._design)
+            found = _Products(weight.gram(self._design), across, weight.sparse_gram(random))
+            self._known = weight, found
+        return self._known[1]

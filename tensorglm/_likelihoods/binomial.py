@@ -44,8 +44,19 @@ _LINKS: dict[type, Callable[[Array], _Logs]] = {
 }
 
 
-def _saturated(y: Array) -> Array:
-    return special.xlogy(y, y) + special.xlogy(1 - y, 1 - y)
+def _saturated(y: Array) -> Array | float:
+    return special.xlogy(y, y) + special.xlogy(1 - y, 1 - y) if np.any(y * (1 - y)) else 0.0
+
+
+def _logit_terms(y: Array, eta: Array) -> tuple[Array, Array, Array]:
+    """With one exponential and one logarithm a row, which are most of a large fit's cost."""
+    size, sign = np.abs(eta), np.copysign(1.0, eta)
+    odds = np.exp(-size)
+    likelier = 1 / (1 + odds)
+    # The chance of the less likely outcome, and the share of the trials that had it.
+    rarer, surprises = odds * likelier, (1 + sign) / 2 - sign * y
+    deviance = 2 * (_saturated(y) + np.log1p(odds) + surprises * size)
+    return deviance, sign * ((1 - surprises) * rarer - surprises * likelier), rarer * likelier
 
 
 class Binomial(ExponentialFamily):
@@ -78,6 +89,8 @@ class Binomial(ExponentialFamily):
     def terms(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         if self._logs is None:
             return super().terms(y, eta)
+        if self.canonical:
+            return _logit_terms(y, eta)
         log_p, log_q, log_slope, _ = self._logs(eta)
         up, down = np.exp(log_slope - log_p), np.exp(log_slope - log_q)
         deviance = 2 * (_saturated(y) - y * log_p - (1 - y) * log_q)

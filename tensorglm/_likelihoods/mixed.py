@@ -82,7 +82,9 @@ class MixedLikelihood(Likelihood):
     def at(self, sds: Sequence[float], plain: Likelihood | None = None) -> "MixedLikelihood":
         blocks = tuple(replace(b, sd=float(sd)) for b, sd in zip(self.blocks, sds, strict=True))
         plain = self.plain if plain is None else plain
-        return replace(self, family=plain.family, plain=plain, blocks=blocks)
+        other = replace(self, family=plain.family, plain=plain, blocks=blocks)
+        vars(other)["design"] = self.design
+        return other
 
     @cached_property
     def design(self) -> Any:
@@ -248,6 +250,13 @@ class _Marginal(Weight):
         return weighted - self._plain.times(
             self._design @ self._factor.solve(self._design.T @ weighted)
         )
+
+    def squares(self, design: Array) -> Array:
+        whole = self._plain.squares(design)
+        taken = self._factor.lower(self._design.T @ self._plain.times(design))
+        left = whole - np.square(taken).sum(axis=0)
+        # Where the groups take nearly all of a column, the difference would be mostly rounding.
+        return left if np.all(left >= 1e-4 * whole) else super().squares(design)
 
     def root(self, matrix: Array) -> Array:
         half = self._factor.lower(self._design.T @ self._plain.times(matrix))

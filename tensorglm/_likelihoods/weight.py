@@ -91,6 +91,8 @@ class DiagonalWeight(Weight):
     def squares(self, design: Array) -> Array:
         if design.ndim == 1:
             return self.values @ design**2
+        if (self.values == 1).all():
+            return np.einsum("nk,nk->k", design, design)
         return np.einsum("n,nk,nk->k", self.values, design, design)
 
     @cached_property
