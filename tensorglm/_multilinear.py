@@ -67,7 +67,12 @@ def leading_vectors(matrix: Array, count: int) -> Array:
     """Orthonormal leading left singular vectors, completed if the matrix has too few."""
     if matrix.shape[0] > 2 * matrix.shape[1] >= 2 * count:
         return np.linalg.svd(matrix, full_matrices=False)[0][:, :count].copy()
-    return np.linalg.eigh(matrix @ matrix.T)[1][:, ::-1][:, :count].copy()
+    square, size = matrix @ matrix.T, len(matrix)
+    if 0 < 8 * count <= size:  # a few vectors alone take half the time
+        _, vectors, found, _, failed = lapack.dsyevr(square, range="I", il=size - count + 1)
+        if found == count and not failed:
+            return vectors[:, :count][:, ::-1].copy()
+    return np.linalg.eigh(square)[1][:, ::-1][:, :count].copy()
 
 
 def complement(orthonormal: Array) -> Array:

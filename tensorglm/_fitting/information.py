@@ -101,7 +101,7 @@ class Information:
     def system(self) -> System:
         """In the smaller of the two spaces."""
         if is_wide(self.iterate.design, self.ridge):
-            return SubjectSystem(self._design, self.iterate.working.weight, self.ridge)
+            return SubjectSystem(self.design, self.iterate.working.weight, self.ridge)
         return self._in_parameters
 
     @cached_property
@@ -109,12 +109,13 @@ class Information:
         return np.sqrt(self.iterate.units[self.active] + self.ridge)
 
     @property
-    def _design(self) -> Array:
+    def design(self) -> Array:
+        """The columns of the active coordinates."""
         return self.iterate.design if self.active.all() else self.iterate.design[:, self.active]
 
     @cached_property
     def _in_parameters(self) -> ParameterSystem:
-        size, iterate, design = len(self.ridge), self.iterate, self._design
+        size, iterate, design = len(self.ridge), self.iterate, self.design
         require_memory(
             40.0 * size**2, f"The covariance of {size:,} parameters", "Use a basis or lower ranks."
         )

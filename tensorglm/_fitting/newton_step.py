@@ -1,6 +1,7 @@
 """One damped step in the coordinates where the objective is smooth."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -18,7 +19,8 @@ _HALVINGS = 30
 # While a step promises this share of the objective, the optimum is still far off.
 _FAR = 0.03
 # The relative change in the residuals up to which earlier score arrays give the curvature.
-_STALE = 0.05
+# Fits along a path are only compared, and bear more.
+_STALE, _STALE_ON_PATH = 0.05, 0.25
 # Single precision serves where the information is costly, and no eigenvalue is below this.
 _ROUGH_FLOPS, _ROUGH_LEAST, _ROUGH_TRIES = 2e7, 1e-4, 2
 
@@ -42,11 +44,12 @@ class Stepper:
     leaps: bool = True
     #: The score at an earlier iterate, and the score arrays that were made of it.
     lent: tuple[Array, dict[int, Array]] | None = None
+    stale: float = _STALE
 
     @classmethod
     def warm(cls) -> "Stepper":
         """For a start at a neighbour's optimum, whose exact information is at hand."""
-        return cls(blend=0, too_rough=_ROUGH_TRIES)
+        return cls(blend=0, too_rough=_ROUGH_TRIES, stale=_STALE_ON_PATH)
 
     def step(self, iterate: Iterate, enough: float, polish: bool) -> tuple[Iterate, float]:
         """The next iterate, and the fall in the objective that was predicted for a full step."""
@@ -100,7 +103,7 @@ class Stepper:
             change, size = (
                 np.linalg.norm(weight.whitened(s)) for s in (score - self.lent[0], score)
             )
-            if change < _STALE * size:
+            if change < self.stale * size:
                 return self.lent[1]
         self.lent = score, iterate.score_arrays
         return self.lent[1]
@@ -138,12 +141,21 @@ class Stepper:
         if not exact:
             curvature = iterate.curvature(self._score_arrays(iterate))
             curvature = curvature if active.all() else curvature[np.ix_(active, active)]
-        for blend in range(self.blend, len(_BLENDS)):
-            self.blend, (share, damping) = blend, _BLENDS[blend]
+
+        @cache
+        def blended(blend: int) -> Array | None:
+            share, damping = _BLENDS[blend]
             diagonal = upper + share * (exact_diagonal - upper) + max(damping, self.damping) * units
-            if (factor := cholesky(fisher - share * curvature, diagonal)) is not None:
-                return factor
-        return damped_factor(fisher, upper, units, self.damping)
+            return cholesky(fisher - share * curvature, diagonal)
+
+        last = len(_BLENDS) - 1
+        while (factor := blended(self.blend)) is None:
+            # If the least share of the curvature is too much, so are all the others.
+            if blended(last) is None:
+                self.blend = last
+                return damped_factor(fisher, upper, units, self.damping)
+            self.blend += 1
+        return factor
 
 
 def _can_leap(iterate: Iterate) -> bool:

@@ -61,7 +61,7 @@ def _missed(solution: Solution, index: int) -> Array | None:
 def _unexplained(solution: Solution, scores: Array, rounds: int) -> Array:
     """Columns of scores, less what so many scoring steps would take from them."""
     iterate, system = solution.iterate, solution.information.system
-    design = iterate.design[:, solution.information.active]
+    design = solution.information.design
     for _ in range(rounds):
         steps = np.column_stack([system.solve(column) for column in scores.T @ design])
         scores = scores - iterate.working.weight.times(design @ steps)

@@ -63,19 +63,20 @@ def _assessed(solution: Solution, index: int) -> _Weakest:
     information, first = solution.information, iterate.slices[index + 1].start
     core = slice(first, first + chart.slices[0].stop)
     root = np.hstack([information.root[core], 1e4 * information.null[core]])
+    weakening = chart.weakening(root @ root.T)
     # An exact fit leaves a deviance of rounding errors, which any refit might exceed.
     floor = 1e-10 * float(iterate.working.weight.squares(iterate.eta - iterate.eta.mean()))
     cleared: dict[Structure, float] = {}
     least, inflation = np.inf, _inflation(solution, index)
     for lower, level in levels.items():
         needed = max(inflation * _needed_rise(solution, (level + _CLEARANCE) ** 2), floor)
-        known, rise = None, 0.0
+        rise = 0.0
         if lower is not None:
             # Two lower bounds spare most refits. Removing more cannot cost less.
-            point, rise = chart.weakened(lower, root @ root.T)
-            rise = max([rise, *(r for larger, r in cleared.items() if larger.contains(lower))])
-            known = lower, point
+            known_rises = (r for larger, r in cleared.items() if larger.contains(lower))
+            rise = max([weakening.least_rise(lower), *known_rises])
         if rise < _SAFETY * needed:
+            known = None if lower is None else (lower, weakening.point_in(lower))
             rise = (
                 _objective_with(iterate, index, known, iterate.objective + needed)
                 - iterate.objective

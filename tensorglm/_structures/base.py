@@ -1,11 +1,11 @@
 """What a low-rank structure must offer, and the local coordinates that the solvers step in."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -258,6 +258,14 @@ class Structure(ABC):
         """The decomposition as users see it: normalised, sorted and with fixed signs."""
 
 
+class Weakening(NamedTuple):
+    """A point without the components that the data determine least, for any lower structure."""
+
+    point_in: Callable[[Structure], Point]
+    #: A lower bound, to second order, on the rise in deviance that any of its points brings.
+    least_rise: Callable[[Structure], float] = lambda lower: 0.0
+
+
 class Chart(ABC):
     """Coordinates round a point, in which one step of a solver is a linear model.
 
@@ -325,13 +333,9 @@ class Chart(ABC):
         identity = np.eye(self.size)
         return [identity[:, part] for part in (*self.slices[1:], self.slices[0])]
 
-    def weakened(self, lower: Structure, covariance: Array) -> tuple[Point, float]:
-        """The point in `lower` without the components that the data determine least.
-
-        `covariance` is that of the core's coordinates. Also returns a lower bound, to second
-        order, on the rise in deviance that any point of `lower` brings.
-        """
-        return lower.adopt(self.structure, self.point, None), 0.0
+    def weakening(self, covariance: Array) -> Weakening:
+        """`covariance` is that of the core's coordinates."""
+        return Weakening(lambda lower: lower.adopt(self.structure, self.point, None))
 
     def sparse_blocks(self) -> list[slice]:
         """The groups of penalised coordinates in each of which B is linear."""

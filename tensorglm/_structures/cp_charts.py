@@ -8,7 +8,7 @@ import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._multilinear import columnwise, to_front, unit_columns
-from tensorglm._structures.base import Chart, Point, Structure, slices
+from tensorglm._structures.base import Chart, Point, Structure, Weakening, slices
 from tensorglm._types import Array
 
 
@@ -82,12 +82,16 @@ class UnitColumnChart(Chart):
         pulls = [np.repeat(slopes * self._inverse, length - 1) for length in self.structure.shape]
         return np.concatenate([np.zeros(len(slopes)), *pulls])
 
-    def weakened(self, lower: Structure, covariance: Array) -> tuple[Point, float]:
+    def weakening(self, covariance: Array) -> Weakening:
         variances = np.diag(covariance)
         evidence = self.values**2 / np.where(variances > 0, variances, np.inf)
-        kept = np.argsort(-evidence)[: lower.ranks[0]]
+
+        def point_in(lower: Structure) -> Point:
+            kept = np.argsort(-evidence)[: lower.ranks[0]]
+            return Point(self.values[kept], tuple(f[:, kept] for f in self.point.factors))
+
         # Components can stand in for each other far from here, so no bound is offered.
-        return Point(self.values[kept], tuple(f[:, kept] for f in self.point.factors)), 0.0
+        return Weakening(point_in)
 
     def relaxation_blocks(self) -> list[Array]:
         *factors, weights = super().relaxation_blocks()

@@ -17,7 +17,7 @@ from tensorglm._multilinear import (
     to_front,
     unfold,
 )
-from tensorglm._structures.base import Chart, Point, Structure, slices
+from tensorglm._structures.base import Chart, Point, Structure, Weakening, slices
 from tensorglm._types import Array, Shape
 
 
@@ -47,6 +47,16 @@ class TangentChart(Chart):
     @cached_property
     def lifts(self) -> list[Array]:
         return [np.eye(self.point.core.size), *map(np.kron, self._complements, self._inverses)]
+
+    def lift(self, steps: Array) -> Array:
+        blocks = [steps[:, self.slices[0]]]
+        for part, outside, inverse in zip(
+            self.slices[1:], self._complements, self._inverses, strict=True
+        ):
+            moves = steps[:, part].reshape(len(steps), outside.shape[1], len(inverse))
+            changes = outside @ moves @ inverse.T
+            blocks.append(changes.reshape(len(steps), len(outside) * len(inverse)))
+        return np.hstack(blocks)
 
     def design(self, arrays: Contractor) -> Array:
         rights = [np.ascontiguousarray(rows.T) for _, _, rows in self._svds]
@@ -103,7 +113,7 @@ class TangentChart(Chart):
                 result[parts[d + 1], parts[e + 1]] = block.reshape(i * k, j * m)
         return result + result.T
 
-    def weakened(self, lower: Structure, covariance: Array) -> tuple[Point, float]:
+    def weakening(self, covariance: Array) -> Weakening:
         # In correlated images a component of noise can be the longest one, so the core is
         # whitened along each mode before it is truncated.
         core, order = self.point.core, self.point.core.ndim
@@ -120,16 +130,21 @@ class TangentChart(Chart):
             colour.append(vectors * roots)
         white = project(core, whiten)
         noise = np.linalg.eigvalsh(project(covariance, whiten * 2).reshape(core.size, -1))[-1]
-        lost = max(
-            np.square(thin_svd(unfold(white, mode))[1][rank:]).sum()
-            for mode, rank in enumerate(lower.ranks)
-        )
-        kept = hosvd(white, lower.ranks)
-        columns = map(
-            np.linalg.multi_dot, zip(self.point.factors, colour, kept.factors, strict=True)
-        )
-        bases, triangles = zip(*map(np.linalg.qr, columns), strict=True)
-        return Point(expand(kept.core, triangles), bases), float(lost / noise) if noise > 0 else 0.0
+        sizes = [thin_svd(unfold(white, mode))[1] for mode in range(order)]
+
+        def point_in(lower: Structure) -> Point:
+            kept = hosvd(white, lower.ranks)
+            columns = zip(self.point.factors, colour, kept.factors, strict=True)
+            bases, triangles = zip(*(np.linalg.qr(a @ b @ c) for a, b, c in columns), strict=True)
+            return Point(expand(kept.core, triangles), bases)
+
+        def least_rise(lower: Structure) -> float:
+            lost = max(
+                np.square(s[rank:]).sum() for s, rank in zip(sizes, lower.ranks, strict=True)
+            )
+            return float(lost / noise) if noise > 0 else 0.0
+
+        return Weakening(point_in, least_rise)
 
     @cached_property
     def _bases(self) -> list[Array]:
