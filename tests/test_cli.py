@@ -15,9 +15,11 @@ import pytest
 import statsmodels.api as sm
 
 import tensorglm as tg
+from tensorglm._arrays.cohorts import blocks
 from tensorglm._cli import main, signals
 from tensorglm._cli.output import file_stems
 from tensorglm._likelihoods.registry import FAMILY_NAMES as FAMILIES
+from tensorglm._runtime import current
 
 FORMULA = "y ~ age + tucker(img, ranks=1)"
 IMAGE = ("--image", "img=scans/{id}.nii")
@@ -102,6 +104,19 @@ def test_model_options_reach_the_fit(fit, table):
 
 
 @pytest.mark.usefixtures("no_report")
+def test_jobs_limits_the_reading_that_a_formula_starts(fit, no_report, monkeypatch):
+    threads, run_blocks = set(), blocks.thread_map
+
+    def watched(*arguments):
+        threads.add(current().threads)
+        return run_blocks(*arguments)
+
+    monkeypatch.setattr(blocks, "thread_map", watched)
+    monkeypatch.setattr("tensorglm._runtime.available_cores", lambda: 4)
+    assert fit("--jobs", 1, formula="y ~ I(volume(img) ** 2) + tucker(img, ranks=1)")[0] == 0
+    assert threads == {1}
+
+
 def test_every_fault_is_named_in_one_run(fit, table):
     table = table.astype(object)
     table.loc[0, "age"], table.loc[1, "y"], table.loc[2, "id"] = "89+", "not done", "999"

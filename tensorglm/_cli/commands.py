@@ -22,6 +22,7 @@ from tensorglm._cli.reading import identifiers, prepare
 from tensorglm._likelihoods import FAMILY_NAMES, Ordinal
 from tensorglm._reporting.backgrounds import read_background
 from tensorglm._reporting.maps import require_threshold
+from tensorglm._runtime import Settings, running
 from tensorglm._tables.columns import listing
 
 _FILES = ("summary.txt", "coefficients.csv", "terms.csv", "report.html", "model.tgm")
@@ -38,12 +39,14 @@ def fit(args: Namespace) -> None:
     with folder(args.out) as out, staging(_inputs(args)) as stage:
         files = {name: stage(out / name) for name in _FILES}
         _progress(args, f"Reading {args.table}")
-        *_, model = prepare(
-            args, lambda d: tg.glm(args.formula, d, family, trusted=False, **options)
-        )
-        questions.check(model)
-        _progress(args, f"Reading the arrays and fitting {len(model.endog):,} rows")
         settings = _fit_options(args)
+        # A formula with volume() reads the arrays as soon as it is stated.
+        with running(Settings(settings["n_jobs"], settings["progress"])):
+            *_, model = prepare(
+                args, lambda d: tg.glm(args.formula, d, family, trusted=False, **options)
+            )
+            questions.check(model)
+        _progress(args, f"Reading the arrays and fitting {len(model.endog):,} rows")
         result = model.fit(**settings)
         _count_dropped(result.dropped)
         backgrounds = _backgrounds(result, background)
