@@ -1,6 +1,7 @@
 """What a fitted model remembers of its formula, so that new data gets the training coding."""
 
 import functools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -80,6 +81,8 @@ class Recipe:
             )
             given = {**more, **{role: v for role, v in given.items() if v is not None}}
         table = Data(data, tensors)
+        if read and not response:
+            self._warn_of_forgotten_groups(table)
         transforms = [*(self.response.transforms if response else ()), *self.predictors]
         names = dict.fromkeys(name for each in transforms for name in each.factor.columns)
         variables = {name: _require(table, name) for name in names}
@@ -99,6 +102,18 @@ class Recipe:
         rows = Rows.read(table, variables, sources, arguments)
         lags = [lag for each in transforms for lag in each.factor.lags]
         return self._apply(rows.with_lags(lags), response=response, read=read)
+
+    def _warn_of_forgotten_groups(self, table: Data) -> None:
+        """Whoever gives the groups may expect the predictions that the fit made of them."""
+        forgotten = {each.grouping.name for each in self.random if not each.grouping.transforms}
+        for name in sorted(forgotten):
+            if any(column in table for column in re.findall(r"[\w.]+", name) + name.split(":")):
+                _warn(
+                    f"This model was saved without its random effects, so {name!r} is not used, "
+                    "and every row is predicted as from a new group. To predict for groups that "
+                    "the fit saw, save it with random_effects=True.",
+                    DataWarning,
+                )
 
     def _find_array(self, tensor: TensorCoding, table: Data) -> Any:
         array = tensor.array

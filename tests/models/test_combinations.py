@@ -1,6 +1,7 @@
 """Each model with penalties, tests, regions, validation, files and the command line."""
 
 import pickle
+import warnings
 import zipfile
 
 import numpy as np
@@ -100,7 +101,10 @@ def test_people_stay_out_of_a_file_unless_asked_for(tmp_path):
     assert b"p-17" not in zipfile.ZipFile(tmp_path / "model.tgm").read("manifest.json")
     loaded = tg.load(tmp_path / "model.tgm")
     pd.testing.assert_series_equal(loaded.variance_components, result.variance_components)
-    assert_close(loaded.predict(DATA), result.predict(DATA.assign(name="new")), 1e-10)
+    with pytest.warns(tg.DataWarning, match="without its random effects, so 'name' is not used"):
+        assert_close(loaded.predict(DATA), result.predict(DATA.assign(name="new")), 1e-10)
+    with warnings.catch_warnings(action="error"):
+        loaded.predict(DATA.drop(columns="name"))
     assert "predicted at zero" in " ".join(str(loaded.summary()).split())
     with pytest.raises(tg.NoDataError, match="random_effects=True"):
         _ = loaded.random_effects
