@@ -168,7 +168,7 @@ class TensorGLMRegressor(RegressorMixin, _Estimator):
     Attributes
     ----------
     result_ : TensorGLMResults
-        After pickling it holds no subject's data, like a loaded result.
+        After pickling it holds no subject's row, like a loaded result.
     coef_ : ndarray of one subject's shape
         B. For a formula that has not exactly one tensor term, a dict of them by name.
     intercept_ : float

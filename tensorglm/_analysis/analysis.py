@@ -53,7 +53,7 @@ class Analysis:
     def sample(self, what: str = "This") -> Sample:
         if self._sample is None:
             raise NoDataError(
-                f"{what} needs the original rows, and a saved model holds no subject's data. "
+                f"{what} needs the original rows, and a saved model does not hold them. "
                 "Fit the model again where the data are."
             )
         return self._sample

@@ -183,7 +183,7 @@ def _diagnostics(analysis: Analysis) -> Iterator[str]:
         yield _figure(figures.residuals(analysis), caption)
     yield _figure(figures.convergence(analysis.record), "The objective along the best start.")
     if not analysis.has_rows:
-        yield "<p>There are no residuals here, because a saved model holds no subject's data.</p>"
+        yield "<p>There are no residuals here, because a saved model holds no subject's row.</p>"
 
 
 def _section(heading: str, drawn: list[str]) -> str:

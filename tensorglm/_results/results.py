@@ -610,9 +610,10 @@ class TensorGLMResults:
     def save(self, path: str | os.PathLike[str], *, random_effects: bool = False) -> None:
         """Write the model to exactly `path`, replacing any file there; `load` reads it.
 
-        The file holds no pickle and no subject's data. The terms' default tests and the partial
+        The file holds no pickle and no subject's row. The terms' default tests and the partial
         tests are run first and stored, so that a loaded result summarises, predicts, plots and
-        replicates.
+        replicates. The covariance of a full-rank term with more voxels than subjects reveals
+        parts of their arrays, so guard such a file as you guard the data.
 
         The estimated random effects and their groups' labels may describe people, so they are
         kept only with ``random_effects=True``. Without them, every group predicts at zero. A Cox
