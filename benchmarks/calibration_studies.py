@@ -155,11 +155,12 @@ def summary_warns(seed: int, family: str) -> dict[str, float]:
 
 def _side_by_side(group: str, name: str, study: Any, **options: Any) -> list[Cell]:
     """Size at the right and at the wrong rank, then power at each."""
+    most = 400 if group in _MAIN and name in _CHEAP else 200
     return [
         Cell(group, f"{name}; {case}", partial(study, places=places, effect=e, **options), count)
         for case, places, e, count in (
-            ("size, right rank", 1, 0, 100),
-            ("size, wrong rank", 3, 0, 400 if group in _MAIN and name in _CHEAP else 200),
+            ("size, right rank", 1, 0, most),
+            ("size, wrong rank", 3, 0, most),
             ("power, right rank", 1, 1, 40),
             ("power, wrong rank", 3, 1, 40),
         )
@@ -185,10 +186,12 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "blurred": {},
     "lesions": {"images": wrong.lesions},
     "grainy": {"images": wrong.grainy},
+    "rough": {"images": wrong.rough},
     "binary": {"family": "binomial"},
     "counts": {"family": "poisson"},
     "sketched": {"sketch": 64},
 }
+_WINDOW = {"window": {"images": wrong.rough, "window": np.s_[:, :5, 7:13]}}
 _MAIN = ("covariate", "second image", "interaction")
 _CHEAP = ("blurred", "binary", "counts", "sketched")
 _COVARIATES = _SETTINGS | {t: {"twist": t} for t in ("edges", "units", "levels", "clusters")}
@@ -199,7 +202,7 @@ CELLS = [
         cell
         for group, study, settings in (
             ("covariate", wrong.covariate, _COVARIATES),
-            ("second image", wrong.second_image, _SETTINGS),
+            ("second image", wrong.second_image, _SETTINGS | _WINDOW),
             ("interaction", wrong.interaction, {name: _SETTINGS[name] for name in _CHEAP}),
             ("homogeneity", wrong.homogeneity, {"spots": {}}),
             ("replication", wrong.replication, {"spots": {}}),
@@ -219,6 +222,10 @@ CELLS = [
         )
         for i in (wrong.blurred, wrong.spots)
         for case, k, n in (("right rank", 1, 200), ("wrong rank", 3, 50))
+    ),
+    *(
+        Cell("large cohort", case, partial(wrong.large_cohort, places=k), 100)
+        for case, k in (("right rank", 1), ("wrong rank", 3))
     ),
     Cell("independent", "a random dose on SOOP", wrong.independent_covariate, 100),
     *(

@@ -105,7 +105,7 @@ def size() -> None:
     print_table(["Design", "Family", "Runs", "Term test's size"], rows())
 
 
-def confounded(family: str, size: int, rng: Rng) -> list[bool]:
+def confounded(family: str, size: int, clustered: bool, rng: Rng) -> list[bool]:
     """A covariate with no effect follows a signal of rank 3, which is fitted at rank 1."""
     group, img, effects = grouped(300, size, False, 1.0, rng)
     signal = img[:, [0, 2, 5], [4, 2, 0]].sum(axis=1)
@@ -113,8 +113,10 @@ def confounded(family: str, size: int, rng: Rng) -> list[bool]:
     data = {"img": img, "group": group, "z": 0.7 * signal + 0.7 * rng.standard_normal(300)}
     data |= respond(family, signal + effects * (size > 1), rng)
     data["treated"] = rng.permutation(300 // size)[group] % 2
-    right = "z + treated + tucker(img, 1, penalty=ridge(0.01))" + " + (1 | group)" * (size > 1)
-    result = fitted(family, right, data, tol=1e-4)
+    right = "z + treated + tucker(img, 1, penalty=ridge(0.01))"
+    right += " + (1 | group)" * (size > 1 and not clustered)
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": group}} if clustered else {}
+    result = fitted(family, right, data, tol=1e-4, **options)
     tests = [result.t_test, result.partial_test]
     return [test(name).pvalue <= 0.05 for name in ("z", "treated") for test in tests]
 
@@ -127,10 +129,11 @@ def named(family: str, size: int) -> str:
 
 
 def partial(runs: int = 300) -> None:
+    cases = [(*case, False) for case in (*CASES, ("binomial", 3), ("cox", 6))] + [("cox", 6, True)]
     rows = (
-        [named(family, size)]
-        + [f"{rate:.3f}" for rate in share(given(confounded, family, size), runs)]
-        for family, size in CASES
+        [named(family, size) + " as clusters" * clustered]
+        + [f"{rate:.3f}" for rate in share(given(confounded, family, size, clustered), runs)]
+        for family, size, clustered in cases
     )
     header = ["Follows the image: Wald", "partial", "Belongs to the group: Wald", "partial"]
     print_table([f"Size ({runs} runs)", *header], rows)

@@ -34,6 +34,11 @@ def grainy(n: int, rng: Rng) -> Any:
     return blurred(n, rng).repeat(3, 1).repeat(3, 2) + 1.5 * rng.standard_normal((n, 30, 30))
 
 
+def rough(n: int, rng: Rng) -> Any:
+    """Independent voxels, more than there are subjects. Ridge learns least from these."""
+    return rng.standard_normal((n, 20, 20))
+
+
 def spots(n: int, rng: Rng) -> Any:
     """One soft disc each. Most are small and a few are huge, as with lesions."""
     centres, grid = rng.uniform(0, 11, (2, n, 1, 1)), np.indices((12, 12))[:, None]
@@ -151,12 +156,13 @@ def second_image(
     images: Images = blurred,
     family: str = "gaussian",
     sketch: int | None = None,
+    window: Any = np.s_[:],
 ) -> Found:
-    """A later scan, which correlates 0.8 with the first."""
+    """A later scan, or a `window` of it, which correlates 0.8 with the first."""
     rng = np.random.default_rng([seed, 2])
     img, change = images(300, rng), images(300, rng)
     y = respond(signal(img, places) + 0.45 * effect * signal(change, 1), family, rng)
-    data = {"y": y, "img": img, "later": 0.8 * img + 0.6 * change}
+    data = {"y": y, "img": img, "later": (0.8 * img + 0.6 * change)[window]}
     result = tg.glm(f"y ~ {SHRUNK} + {SHRUNK.replace('img', 'later')}", data, family)
     with sketching(sketch):
         test = result.fit(n_starts=1, maxiter=1).term_test("later", n_resamples=99, seed=seed)
@@ -180,6 +186,30 @@ def interaction(
     with sketching(sketch):
         test = result.term_test(list(result.tensors)[1], n_resamples=99, seed=seed)
     return {"rejects": test.pvalue <= 0.05}
+
+
+def large_cohort(seed: int, places: int) -> Found:
+    """3,200 images of 60 x 60, which get the sketch as any large cohort does. The boxes are small.
+
+    The score, the later scan and the arm are as in the three studies above, and have no effect.
+    """
+    rng, n = np.random.default_rng([seed, 13]), 3200
+    noise = rng.standard_normal((2, n, 60, 60), np.float32)
+    img, change = ndimage.gaussian_filter(noise, (0, 0, 0.9, 0.9), mode="wrap")
+    shared, treated = signal(img[:, :15, :15], places), rng.random(n) < 1 / 3
+    data = {"img": img, "later": 0.8 * img + 0.6 * change, "arm": treated}
+    data["score"] = 0.6 * shared + 0.8 * rng.standard_normal(n)
+    data["y"] = respond(shared + 0.8 * treated, "gaussian", rng)
+    score, later, arm = (
+        tg.glm(f"y ~ arm + {more}", data).fit(n_starts=1, maxiter=1)
+        for more in (f"score + {TERM}", f"{TERM} + tucker(later, 1)", f"arm * {TERM}")
+    )
+    tests = {
+        "covariate": score.partial_test("score"),
+        "second image": later.term_test("later", n_resamples=99, seed=seed),
+        "interaction": arm.term_test(list(arm.tensors)[1], n_resamples=99, seed=seed),
+    }
+    return {name: test.pvalue <= 0.05 for name, test in tests.items()}
 
 
 def homogeneity(seed: int, places: int, effect: float, images: Images = spots) -> Found:

@@ -60,10 +60,14 @@ class Nuisance(Weight):
         self.spectrum = Spectrum(self._kernels, shares * self._unit, len(response))
         #: The working response, whitened by the weights alone, in the spectrum's coordinates.
         self.coordinates = self.spectrum.coordinates(response / np.sqrt(self.variances))
-        self._fixed = Covariates(self.coordinates_of(setting.fixed.basis)).basis
-        self.df_resid = max(float(self.counts.sum()) - self._fixed.shape[1], 1.0)
-        self._criteria, self._scales = self._profile()
-        self._settle(0.0)
+        self._fix(self.coordinates_of(setting.fixed.basis), 0.0)
+
+    def beside(self, columns: Array) -> "Nuisance":
+        """With more fixed columns, at the same weights and with the same caution."""
+        model = copy(self)
+        vars(model).pop("flattened", None)
+        model._fix(np.hstack([self._fixed, self.coordinates_of(columns)]), self._margin)
+        return model
 
     def cautious(self, margin: float) -> "Nuisance":
         """At the largest strength whose restricted deviance is within `margin` of the best."""
@@ -86,7 +90,14 @@ class Nuisance(Weight):
         """The restricted one, up to a constant, at the best strength."""
         return float(self._criteria.min())
 
+    def _fix(self, coordinates: Array, margin: float) -> None:
+        self._fixed = Covariates(coordinates).basis
+        self.df_resid = max(float(self.counts.sum()) - self._fixed.shape[1], 1.0)
+        self._criteria, self._scales = self._profile()
+        self._settle(margin)
+
     def _settle(self, margin: float) -> None:
+        self._margin = margin
         best = self._largest_within(margin) if margin else int(self._criteria.argmin())
         self.strength, self.scale = float(STRENGTHS[best]), float(self._scales[best])
         self.shrinkage = 1 / (1 + self.strength * self.spectrum.values)

@@ -61,6 +61,12 @@ class Residuals:
         values = values / np.sqrt(model.counts)
         return cls(likelihood, model.eta, weight, values, basis, model.counts, clusters, model)
 
+    def beside(self, columns: Array) -> "Residuals":
+        """Those of a nuisance that also has these fixed columns."""
+        assert self.nuisance is not None
+        model, whiten = self.nuisance.beside(columns), self.weight is self.nuisance
+        return self.of_nuisance(model, self.likelihood, self.clusters, whiten)
+
     @cached_property
     def draws(self) -> bool:
         """A rare event's residual is far from symmetric, and its distribution is known exactly.

@@ -1,15 +1,15 @@
 """The resampled score test that an array has no effect. It needs no refit under the alternative."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from math import prod
 
 import numpy as np
 
-from tensorglm._arrays.passes.scales import sampled_scales
-from tensorglm._arrays.passes.sums import centred_sums, combined
 from tensorglm._fitting import Options, Problem, Solution, Term, best_fit
 from tensorglm._inference.assumptions import Assumptions, few_clusters
+from tensorglm._inference.energies import Energies
 from tensorglm._inference.groups import Grouped, for_arrays
 from tensorglm._inference.nesting import same_arrays
 from tensorglm._inference.nuisance import fit_nuisance
@@ -17,10 +17,9 @@ from tensorglm._inference.outcome import SKETCHED, Outcome
 from tensorglm._inference.pooled import Pooled, pooled
 from tensorglm._inference.resampling import sequential_test
 from tensorglm._inference.residuals import Residuals
+from tensorglm._inference.stand_ins import StandIns
 from tensorglm._limits import require_memory
-from tensorglm._multilinear import project, truncation_energy
-from tensorglm._runtime import thread_map
-from tensorglm._types import Array, Shape
+from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
 
 # The resamples of a batch share one pass over X. Their sums hold this many values.
@@ -66,6 +65,12 @@ def array_test(
     return max(tests, key=lambda test: test.pvalue)
 
 
+def _are_new(tested: Sequence[Term], null: Problem) -> bool:
+    """Is some tested array beside a nuisance, and no part of it?"""
+    known = (any(same_arrays(other, term) for other in null.terms) for term in tested)
+    return not (null.ordinary or all(known))
+
+
 def _test_by(
     residuals: Residuals, grouped: Grouped, tested: Sequence[Term], n_resamples: int, seed: int
 ) -> Outcome:
@@ -76,14 +81,26 @@ def _test_by(
     pools = None if grouped.within else pooled(residuals, voxels, n_resamples)
     needed = voxels * (24.0 * batch + (0 if pools is None else 12.0 * pools.size))
     require_memory(needed, "The score test", "Use a basis to shrink the arrays.")
-    energies = [_Energies(beyond, index, pools) for index in range(len(tested))]
-    both = not all(each.scales.even for each in energies)
+    energies = [Energies(beyond, term, pools) for term in beyond.terms]
+    both, new = not all(each.scales.even for each in energies), _are_new(tested, null)
+
+    def combined(sums: Iterable[Array]) -> Array:
+        pairs = zip(energies, sums, strict=True)
+        return np.sum([each(own, both, len(tested) > 1, new) for each, own in pairs], axis=0)
 
     def statistics(scores: Array) -> Array:
         scores = grouped.centred(scores.T).T
-        return np.sum([each(scores, both, len(tested) > 1) for each in energies], axis=0)
+        return combined(each.sums(scores) for each in energies)
 
-    test = resampled_test(pools or residuals, statistics, both, batch, n_resamples, seed)
+    observed = None
+    if new:
+        stand_ins = StandIns(grouped, residuals, seed)
+        residuals = stand_ins.residuals
+        rows = combined(stand_ins.discounted(each, both) for each in energies)
+        observed = np.append(rows.diagonal(), rows[0, -1])
+    test = resampled_test(
+        pools or residuals, statistics, both or new, batch, n_resamples, seed, observed
+    )
     if null.ordinary:
         return test
     return replace(test, method=f"partial {test.method}{SKETCHED * residuals.sketched}")
@@ -96,14 +113,16 @@ def resampled_test(
     batch: int,
     n_resamples: int,
     seed: int,
+    observed: Array | None = None,
 ) -> Outcome:
     """`statistics` takes rows of scores to rows of sums of squares, one in each or `several`.
 
     Several are combined as the largest, in standard deviations of some resamples set aside.
+    `observed` replaces the row that the residuals themselves would give.
     """
 
     def batches() -> Iterator[Array]:
-        rng, waiting = np.random.default_rng(seed), residuals.observed()
+        rng, waiting = np.random.default_rng(seed), residuals.observed()[: int(observed is None)]
         if several:
             waiting = np.vstack([residuals.resampled(rng.spawn(1)[0], _PILOT), waiting])
         left, size = n_resamples, min(batch, _FIRST_BATCH)
@@ -114,9 +133,10 @@ def resampled_test(
             yield from statistics(scores)
 
     rows = batches()
+    pilot = np.sqrt([next(rows) for _ in range(_PILOT * several)])
+    rows = rows if observed is None else chain([observed], rows)
     values = (float(row[0]) for row in rows)
     if several:
-        pilot = np.sqrt([next(rows) for _ in range(_PILOT)])
         centre, spread = pilot.mean(axis=0), pilot.std(axis=0) + 1e-6 * pilot.mean(axis=0) + 1e-300
         values = (float(np.max((np.sqrt(row) - centre) / spread)) for row in rows)
     method = f"score, {residuals.scheme}"
@@ -152,10 +172,9 @@ def null_residuals(
         # A strength that came out too low would leave signal to the tested arrays, and that of a
         # linearised fit tends to.
         model = model.cautious(4.0 if null.likelihood.family.least_squares else 9.0)
-        new = not all(any(same_arrays(other, term) for other in null.terms) for term in tested)
         # Counts and the like are skewed, which flips of the errors themselves do not reproduce.
         skewed = null.likelihood.free_variance and not null.likelihood.family.least_squares
-        whiten = [True] if new else [False, True] if skewed else [False]
+        whiten = [True] if _are_new(tested, null) else [False, True] if skewed else [False]
         residuals = [Residuals.of_nuisance(model, null.likelihood, clusters, w) for w in whiten]
         exact = model.exact
     if exact:
@@ -190,42 +209,3 @@ def _beyond(term: Term, others: Sequence[Term], residuals: Residuals) -> Term:
     if np.linalg.norm(rest) <= 1e-9 * np.linalg.norm(term.multiplier):
         raise nothing_to_test(term.name)
     return replace(term, multiplier=rest)
-
-
-class _Energies:
-    """What a term's ranks keep of the score array, as it is and with every voxel at unit SD."""
-
-    def __init__(self, problem: Problem, index: int, pools: Pooled | None) -> None:
-        self._term = term = problem.terms[index]
-        counts = problem.likelihood.freq_weights * term.multiplier**2
-        self.scales = sampled_scales(term.arrays.cohort, counts)
-        self._centre = self.scales.mean * problem.covariates.spans(term.multiplier)
-        self._unit = np.sqrt(np.mean(self.scales.variance + (self.scales.mean - self._centre) ** 2))
-        self._size = np.sqrt(counts.sum() / problem.likelihood.n)
-        self._pools = None
-        if pools is not None:
-            self._pools = pools.sums(term.arrays.cohort, term.multiplier, self._centre)
-
-    def __call__(self, scores: Array, both: bool, in_own_units: bool) -> Array:
-        term, unit = self._term, self._unit or 1.0
-        if self._pools is None:
-            sums = centred_sums(term.arrays.cohort, (scores * term.multiplier).T, self._centre)
-        else:
-            sums = combined(scores, self._pools)
-        factors = [1 / unit, self.scales.inverse_sd][: 1 + both]
-
-        def energies(part: Array) -> Array:
-            versions = (part * np.asarray(factor, part.dtype) for factor in factors)
-            matrices, ranks = term.arrays.matrices or (), _ranks(term)
-            return np.column_stack(
-                [truncation_energy(project(v, matrices), ranks) for v in versions]
-            )
-
-        parts = np.array_split(sums, min(len(sums), 1 + sums.size // 2**18))
-        found = np.vstack(list(thread_map(energies, parts))).astype(float)
-        return found / self._size**2 if in_own_units else found * unit**2
-
-
-def _ranks(term: Term) -> Shape:
-    """Ranks chosen from the response would favour the observed statistic, so they are not used."""
-    return (2,) * len(term.structure.shape) if term.selected else term.structure.ranks

@@ -43,6 +43,30 @@ def test_an_array_beside_another(study):
     assert rates(study, 16)["rejects"] <= 0.19 and rates(study, 4, effect=1)["rejects"] >= 0.75
 
 
+@pytest.mark.parametrize("places", [1, 3])
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_second_image_does_not_stand_in_for_what_ridge_cannot_learn(places, family):
+    """Ridge alone leaves so much of a box in independent voxels that nearly all would reject."""
+    design = {"images": studies.rough, "window": np.s_[:, :5, 7:13], "places": places}
+    assert rates(studies.second_image, 12, family=family, **design)["rejects"] <= 0.17
+
+
+def test_a_weak_signal_that_only_the_smaller_image_would_reveal():
+    rejected = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        img, noise = rng.standard_normal((2, 300, 40, 40))
+        y = 0.4 * img[:, 1, 1] + rng.standard_normal(300)
+        data = {"y": y, "img": img, "part": (0.8 * img + 0.6 * noise)[:, :3, :3]}
+        result = fit(f"y ~ {studies.SHRUNK} + tucker(part, 1)", data, n_starts=1, maxiter=1)
+        rejected.append(result.term_test("part", n_resamples=39).pvalue <= 0.05)
+    assert np.mean(rejected) <= 0.15
+
+
+def test_a_rough_second_image_with_an_effect_of_its_own_is_found():
+    assert rates(studies.second_image, 6, images=studies.rough, places=1, effect=3)["rejects"] > 0.8
+
+
 def test_replication_under_unequal_variances():
     rng, rejected = np.random.default_rng(0), []
     img = studies.spots(300, rng)

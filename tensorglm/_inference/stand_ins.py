@@ -1,0 +1,105 @@
+"""What a tested array seems to show only because it resembles the arrays beside it.
+
+Ridge spreads its guess of B over every voxel, and so leaves much of a compact signal behind where
+the voxels are many and little alike. An array that resembles the others just there picks it up.
+Such a signal has a strong component of rank one, and that is how it is found.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tensorglm._inference.energies import Energies
+from tensorglm._inference.groups import Grouped
+from tensorglm._inference.residuals import Residuals, random_signs
+from tensorglm._types import Array
+
+# A component stands out if it is so many standard deviations above those of so many resamples.
+_CLEAR, _RESAMPLES = 3.0, 20
+# How many times the response, and then a tested array, are searched.
+_MOST_FOR_RESPONSE, _MOST_FOR_TESTED = 8, 4
+# If less than this share of a component is the tested array's own, the next one is suspect too.
+_SUSPECT = 0.7
+# Resamples that give the covariance of two columns' scores.
+_DRAWS = 256
+_QUANTILE = 1.96
+
+
+class StandIns:
+    """A stand-in is a column: the null model's arrays along one component.
+
+    Attributes
+    ----------
+    residuals : those that are left beside the stand-ins for the response.
+    """
+
+    def __init__(self, grouped: Grouped, residuals: Residuals, seed: int) -> None:
+        self._grouped, self._rng, null = grouped, np.random.default_rng([seed, 1]), grouped.problem
+        self._others = [
+            Energies(null, replace(term, arrays=replace(term.arrays, matrices=None)))
+            for term in null.terms
+        ]
+        for _ in range(_MOST_FOR_RESPONSE):
+            if not (columns := self._clear(self._scores(residuals, _RESAMPLES))):
+                break
+            residuals = residuals.beside(np.column_stack(columns))
+        self.residuals = residuals
+
+    def discounted(self, tested: Energies, both: bool) -> Array:
+        """For each version, the tested score array less what stand-ins explain of its peaks."""
+        scores = self._scores(self.residuals, _DRAWS)
+        arrays = np.repeat(tested.sums(scores[:1]), 1 + both, axis=0)
+        for version, array in enumerate(arrays):
+            for _ in range(_MOST_FOR_TESTED):
+                part, column = tested.strongest(array, version)
+                share = self._own_share(self._grouped.centred(column[:, None]), scores)
+                array -= (1 - share) * part
+                if share >= _SUSPECT:
+                    break
+        return arrays
+
+    def _own_share(self, column: Array, scores: Array) -> float:
+        """How much of a column's score is borne out by what its stand-ins leave of the column.
+
+        The column was chosen for its large score, so even by chance the rest has its part of that.
+        The rest's score over that part estimates the column's, and is lowered for being noisier.
+        """
+        nuisance = self.residuals.nuisance
+        assert nuisance is not None
+        noise, fixed = nuisance.noise, nuisance.fixed_basis
+
+        def left(whitened: Array) -> Array:
+            return whitened - fixed @ (fixed.T @ whitened)
+
+        white = left(noise.root(column))
+        flipped = np.hstack([white, white * random_signs(self._rng, (len(white), _RESAMPLES))])
+        if not (found := self._clear(self._centred(noise.root_transposed(left(flipped)).T))):
+            return 1.0
+        columns = np.column_stack(found)
+        rest = column - columns @ np.linalg.lstsq(left(noise.root(columns)), white)[0]
+        whole, own = (scores @ np.hstack([column, rest])).T
+        if not (whole[0] > 0 and whole[1:].any()):
+            return 1.0
+        own /= max(own[1:] @ whole[1:] / (whole[1:] @ whole[1:]), 1e-6)
+        margin = _QUANTILE * (np.std(own[1:]) - np.std(whole[1:]))
+        return float(np.clip((own[0] - margin) / whole[0], 0.0, 1.0))
+
+    def _clear(self, scores: Array) -> list[Array]:
+        """From an observed row of scores and its resamples, at most one stand-in for each term."""
+        found = []
+        for energies in self._others:
+            sums = energies.sums(scores)
+            sizes = np.sqrt(energies.kept(sums, (1,) * (sums.ndim - 1), not energies.scales.even))
+            excess = (sizes[0] - sizes[1:].mean(axis=0)) / (sizes[1:].std(axis=0) + 1e-300)
+            if excess.max() > _CLEAR:
+                column = energies.strongest(sums[0], int(excess.argmax())).column
+                found.append(self._grouped.centred(column[:, None])[:, 0])
+        return found
+
+    def _scores(self, residuals: Residuals, count: int) -> Array:
+        return self._centred(
+            np.vstack([residuals.observed(), residuals.resampled(self._rng, count)])
+        )
+
+    def _centred(self, scores: Array) -> Array:
+        return self._grouped.centred(scores.T).T
