@@ -203,7 +203,11 @@ CELLS = [
         for group, study, settings in (
             ("covariate", wrong.covariate, _COVARIATES),
             ("second image", wrong.second_image, _SETTINGS | _WINDOW),
-            ("interaction", wrong.interaction, {name: _SETTINGS[name] for name in _CHEAP}),
+            (
+                "interaction",
+                wrong.interaction,
+                {name: _SETTINGS[name] for name in _CHEAP} | _WINDOW,
+            ),
             ("homogeneity", wrong.homogeneity, {"spots": {}}),
             ("replication", wrong.replication, {"spots": {}}),
             ("large site", wrong.large_site, {"blurred": {}}),

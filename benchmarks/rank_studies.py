@@ -176,10 +176,16 @@ def interaction(
     images: Images = blurred,
     family: str = "gaussian",
     sketch: int | None = None,
+    window: Any = None,
 ) -> Found:
-    """A third of the subjects are treated, which shifts the response whatever their image."""
+    """A third of the subjects are treated, which shifts the response whatever their image.
+
+    Within any `window`, their images also have twice the SD.
+    """
     rng = np.random.default_rng([seed, 3])
     img, treated = images(300, rng), rng.random(300) < 1 / 3
+    if window is not None:
+        img[window] *= 1 + treated[:, None, None]
     y = respond(signal(img, places) * (1 - effect * treated) + 0.8 * treated, family, rng)
     data = {"y": y, "img": img, "arm": np.where(treated, "treated", "control")}
     result = tg.glm(f"y ~ arm * {SHRUNK}", data, family).fit(n_starts=1, maxiter=1)

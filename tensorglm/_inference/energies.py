@@ -16,17 +16,17 @@ from tensorglm._types import Array, Shape
 
 
 class Component(NamedTuple):
-    """A score array's `part` of rank one, and each subject's value along it."""
+    """A score array's `part` of rank one, and the B whose score that is."""
 
     part: Array
-    column: Array
+    direction: Array
 
 
 class Energies:
     """A score array has two versions: as it is, and with every voxel at unit SD."""
 
     def __init__(self, problem: Problem, term: Term, pools: Pooled | None = None) -> None:
-        self._term = term
+        self._term, self.shape = term, term.structure.shape
         counts = problem.likelihood.freq_weights * term.multiplier**2
         self.scales = sampled_scales(term.arrays.cohort, counts)
         self._centre = self.scales.mean * problem.covariates.spans(term.multiplier)
@@ -67,18 +67,19 @@ class Energies:
         return np.vstack(list(thread_map(energies, parts))).astype(float)
 
     def strongest(self, array: Array, version: int) -> Component:
-        """Of one version of a score array: one pass."""
-        term, factor = self._term, self._factors[version]
-        matrices = term.arrays.matrices or ()
+        """Of one version of a score array."""
+        factor, matrices = self._factors[version], self._term.arrays.matrices or ()
         single = Tucker(array.shape, (1,) * array.ndim)
         leading = single.dense(single.truncate(project(array.astype(float) * factor, matrices)))
-        direction = expand(leading, matrices) * factor
-        values = replace(term.arrays, matrices=None).inner(direction)
         part = project(leading, [np.linalg.pinv(matrix) for matrix in matrices])
         return Component(
-            part / np.where(factor > 0, factor, np.inf),
-            (values - np.vdot(self._centre, direction)) * term.multiplier,
+            part / np.where(factor > 0, factor, np.inf), expand(leading, matrices) * factor
         )
+
+    def column(self, direction: Array) -> Array:
+        """(n, 1): what this B would add to each subject's predictor. It takes one pass."""
+        values = replace(self._term.arrays, matrices=None).inner(direction)
+        return ((values - np.vdot(self._centre, direction)) * self._term.multiplier)[:, None]
 
 
 def _ranks(term: Term) -> Shape:

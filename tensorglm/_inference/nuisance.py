@@ -153,14 +153,18 @@ class Nuisance(Weight):
         left = self._residuals @ self._residuals
         return bool(left <= 1e-22 * (self.coordinates @ self.coordinates))
 
+    @property
+    def fullness(self) -> float:
+        """From 0, where the arrays leave directions free, to 1, where they fill every one."""
+        weights = self.spectrum.counts * self.shrinkage
+        return float(np.interp(weights @ self.spectrum.values / weights.sum(), [0.1, 0.5], [0, 1]))
+
     def damped(self, whitened: Array) -> Array:
         """From whitened residuals to `errors`, or further from where the arrays are large.
 
         Where the arrays fill every direction, their fit leaves much of a smooth signal behind.
         """
-        weights = self.spectrum.counts * self.shrinkage
-        left = weights @ self.spectrum.values / weights.sum()
-        power = np.interp(left, [0.1, 0.5], [0.5, 1.0])
+        power = (1 + self.fullness) / 2
         errors, fixed = self.spectrum.times(self.shrinkage**power, whitened), self.fixed_basis
         return errors - fixed @ (fixed.T @ errors)
 

@@ -75,31 +75,34 @@ def _test_by(
     residuals: Residuals, grouped: Grouped, tested: Sequence[Term], n_resamples: int, seed: int
 ) -> Outcome:
     null = grouped.problem
-    beyond = null.with_terms([_beyond(term, null.terms, residuals) for term in tested])
+    terms = [_beyond(term, null.terms, residuals) for term in tested]
     voxels = max(prod(term.structure.shape) for term in tested)
     batch = int(np.clip(_BATCH_VALUES // max(voxels, len(residuals.eta) // 2), 16, 1024))
     pools = None if grouped.within else pooled(residuals, voxels, n_resamples)
     needed = voxels * (24.0 * batch + (0 if pools is None else 12.0 * pools.size))
     require_memory(needed, "The score test", "Use a basis to shrink the arrays.")
-    energies = [Energies(beyond, term, pools) for term in beyond.terms]
-    both, new = not all(each.scales.even for each in energies), _are_new(tested, null)
+    energies = [Energies(null, term) for term in terms]
+    both, whole = not all(each.scales.even for each in energies), _are_new(tested, null)
 
     def combined(sums: Iterable[Array]) -> Array:
         pairs = zip(energies, sums, strict=True)
-        return np.sum([each(own, both, len(tested) > 1, new) for each, own in pairs], axis=0)
+        return np.sum([each(own, both, len(tested) > 1, whole) for each, own in pairs], axis=0)
 
     def statistics(scores: Array) -> Array:
         scores = grouped.centred(scores.T).T
         return combined(each.sums(scores) for each in energies)
 
     observed = None
-    if new:
+    if not null.ordinary:
         stand_ins = StandIns(grouped, residuals, seed)
         residuals = stand_ins.residuals
         rows = combined(stand_ins.discounted(each, both) for each in energies)
-        observed = np.append(rows.diagonal(), rows[0, -1])
+        observed = np.append(rows.diagonal(), rows[0, len(rows) :])
+        pools = pools and pooled(residuals, voxels, n_resamples)
+    if pools is not None:
+        energies = [Energies(null, term, pools) for term in terms]
     test = resampled_test(
-        pools or residuals, statistics, both or new, batch, n_resamples, seed, observed
+        pools or residuals, statistics, both or whole, batch, n_resamples, seed, observed
     )
     if null.ordinary:
         return test
@@ -174,7 +177,9 @@ def null_residuals(
         model = model.cautious(4.0 if null.likelihood.family.least_squares else 9.0)
         # Counts and the like are skewed, which flips of the errors themselves do not reproduce.
         skewed = null.likelihood.free_variance and not null.likelihood.family.least_squares
-        whiten = [True] if _are_new(tested, null) else [False, True] if skewed else [False]
+        # Nor do they reproduce signal that ridge left, which groups with unlike arrays differ in.
+        twice = skewed or model.fullness > 0
+        whiten = [True] if _are_new(tested, null) else [False, True] if twice else [False]
         residuals = [Residuals.of_nuisance(model, null.likelihood, clusters, w) for w in whiten]
         exact = model.exact
     if exact:

@@ -42,7 +42,7 @@ class StandIns:
         for _ in range(_MOST_FOR_RESPONSE):
             if not (columns := self._clear(self._scores(residuals, _RESAMPLES))):
                 break
-            residuals = residuals.beside(np.column_stack(columns))
+            residuals = residuals.beside(np.hstack(columns))
         self.residuals = residuals
 
     def discounted(self, tested: Energies, both: bool) -> Array:
@@ -51,15 +51,15 @@ class StandIns:
         arrays = np.repeat(tested.sums(scores[:1]), 1 + both, axis=0)
         for version, array in enumerate(arrays):
             for _ in range(_MOST_FOR_TESTED):
-                part, column = tested.strongest(array, version)
-                share = self._own_share(self._grouped.centred(column[:, None]), scores)
+                part, direction = tested.strongest(array, version)
+                share = self._own_share(tested, direction, scores)
                 array -= (1 - share) * part
                 if share >= _SUSPECT:
                     break
         return arrays
 
-    def _own_share(self, column: Array, scores: Array) -> float:
-        """How much of a column's score is borne out by what its stand-ins leave of the column.
+    def _own_share(self, tested: Energies, direction: Array, scores: Array) -> float:
+        """How much of a tested column's score is borne out by what stand-ins leave of it.
 
         The column was chosen for its large score, so even by chance the rest has its part of that.
         The rest's score over that part estimates the column's, and is lowered for being noisier.
@@ -71,11 +71,17 @@ class StandIns:
         def left(whitened: Array) -> Array:
             return whitened - fixed @ (fixed.T @ whitened)
 
+        column = self._column(tested, direction)
         white = left(noise.root(column))
         flipped = np.hstack([white, white * random_signs(self._rng, (len(white), _RESAMPLES))])
-        if not (found := self._clear(self._centred(noise.root_transposed(left(flipped)).T))):
+        found = self._clear(self._centred(noise.root_transposed(left(flipped)).T))
+        # On the same grid the likeliest stand-in is the same B, which needs no search.
+        found += [
+            self._column(each, direction) for each in self._others if each.shape == tested.shape
+        ]
+        if not found:
             return 1.0
-        columns = np.column_stack(found)
+        columns = np.hstack(found)
         rest = column - columns @ np.linalg.lstsq(left(noise.root(columns)), white)[0]
         whole, own = (scores @ np.hstack([column, rest])).T
         if not (whole[0] > 0 and whole[1:].any()):
@@ -92,9 +98,12 @@ class StandIns:
             sizes = np.sqrt(energies.kept(sums, (1,) * (sums.ndim - 1), not energies.scales.even))
             excess = (sizes[0] - sizes[1:].mean(axis=0)) / (sizes[1:].std(axis=0) + 1e-300)
             if excess.max() > _CLEAR:
-                column = energies.strongest(sums[0], int(excess.argmax())).column
-                found.append(self._grouped.centred(column[:, None])[:, 0])
+                component = energies.strongest(sums[0], int(excess.argmax()))
+                found.append(self._column(energies, component.direction))
         return found
+
+    def _column(self, energies: Energies, direction: Array) -> Array:
+        return self._grouped.centred(energies.column(direction))
 
     def _scores(self, residuals: Residuals, count: int) -> Array:
         return self._centred(

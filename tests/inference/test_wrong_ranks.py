@@ -63,6 +63,14 @@ def test_a_weak_signal_that_only_the_smaller_image_would_reveal():
     assert np.mean(rejected) <= 0.15
 
 
+def test_a_group_whose_images_vary_more_has_no_interaction_for_that():
+    def images(n, rng):
+        return rng.standard_normal((n, 25, 25))
+
+    found = rates(studies.interaction, 12, places=1, images=images, window=np.s_[:, :6, 9:16])
+    assert found["rejects"] <= 0.17
+
+
 def test_a_rough_second_image_with_an_effect_of_its_own_is_found():
     assert rates(studies.second_image, 6, images=studies.rough, places=1, effect=3)["rejects"] > 0.8
 
