@@ -71,6 +71,16 @@ def test_a_group_whose_images_vary_more_has_no_interaction_for_that():
     assert found["rejects"] <= 0.17
 
 
+@pytest.mark.parametrize("window", [np.s_[:], np.s_[:, :5, 7:13], np.s_[:, 1:2, 9:10]])
+def test_a_copy_of_an_image_or_of_part_of_it_adds_nothing(window):
+    rng = np.random.default_rng(0)
+    img = studies.rough(300, rng)
+    y = studies.respond(studies.signal(img, 3), "gaussian", rng)
+    formula = f"y ~ {studies.SHRUNK} + {studies.SHRUNK.replace('img', 'copy')}"
+    result = fit(formula, {"y": y, "img": img, "copy": 2 * img[window]}, n_starts=1, maxiter=1)
+    assert result.term_test("copy", n_resamples=99).pvalue > 0.1
+
+
 def test_a_rough_second_image_with_an_effect_of_its_own_is_found():
     assert rates(studies.second_image, 6, images=studies.rough, places=1, effect=3)["rejects"] > 0.8
 
