@@ -1,21 +1,37 @@
-"""Error rates, power and coverage by simulation, with Monte Carlo errors.
+"""Error rates, power and coverage by simulation, for the manual's page on calibration.
 
-python benchmarks/calibration.py                      # every study
-python benchmarks/calibration.py term: lesions        # those whose group or name has these words
-python benchmarks/calibration.py wald: --datasets 900 # more data sets; the first ones stay the same
+python benchmarks/calibration.py                  # every table
+python benchmarks/calibration.py term wrong-ranks # those whose name has one of these words
 """
 
 import argparse
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import joblib
 import numpy as np
 import pandas as pd
-from calibration_studies import CELLS, Cell
-from common import print_table
+from calibration_studies import CELLS, COVARIATES, OTHER_TESTS, Cell, Study
+from common import write_table
 
 import tensorglm as tg
+
+SIZE_RUNS, POWER_RUNS = 200, 40
+TABLES = {
+    "calibration-independent": "independent",
+    "calibration-lack-of-fit": "lack of fit",
+    "calibration-optima": "optima",
+    "calibration-term": "term",
+    "calibration-maps": "maps",
+    "calibration-wald": "wald",
+    "calibration-supported": "supported",
+    "calibration-bootstrap": "bootstrap",
+    "calibration-coverage": "coverage",
+    "calibration-max-z": "max-z",
+    "calibration-summary": "summary",
+    "calibration-large-cohort": "large cohort",
+}
 
 
 def outcomes(cell: Cell, seeds: Sequence[int]) -> pd.DataFrame:
@@ -25,13 +41,53 @@ def outcomes(cell: Cell, seeds: Sequence[int]) -> pd.DataFrame:
         return pd.DataFrame([cell.study(int(seed)) for seed in seeds], dtype=float)
 
 
-def rows(cells: Sequence[Cell], datasets: int | None, jobs: int) -> Iterator[list[object]]:
-    with joblib.Parallel(jobs) as parallel:
-        for cell in cells:
-            shares = np.array_split(np.arange(datasets or cell.datasets), 10)
-            table = pd.concat(parallel(joblib.delayed(outcomes)(cell, seeds) for seeds in shares))
-            rates = (f"{k} {100 * v.mean():.1f} ± {100 * v.sem():.1f}" for k, v in table.items())
-            yield [cell.group, cell.name, len(table), "; ".join(rates)]
+def rates(cell: Cell) -> pd.Series:
+    """In per cent, as text."""
+    shares = np.array_split(np.arange(cell.datasets), 10)
+    parts = joblib.Parallel(-1)(joblib.delayed(outcomes)(cell, seeds) for seeds in shares)
+    return pd.concat(parts).mean().map(lambda rate: f"{100 * rate:.1f}")
+
+
+def size_and_power(study: Study) -> tuple[pd.Series, pd.Series]:
+    size, power = (
+        rates(Cell("", "", partial(study, places=3, effect=effect), runs))
+        for effect, runs in ((0, SIZE_RUNS), (1, POWER_RUNS))
+    )
+    return size, power
+
+
+def covariate_rows() -> Iterator[list[str]]:
+    for name, study in COVARIATES.items():
+        size, power = size_and_power(study)
+        own = [size["partial"], power["partial"], power.get("covers", "")]
+        yield [name, *own, size["Wald"], size["silent"]]
+
+
+def other_rows() -> Iterator[list[str]]:
+    for name, study in OTHER_TESTS.items():
+        size, power = size_and_power(study)
+        for key in size.index.drop("warns", errors="ignore"):
+            yield [name.format(key), size[key], power[key]]
+
+
+def write_group(table: str, group: str) -> None:
+    cells = [cell for cell in CELLS if cell.group == group]
+    found = pd.DataFrame([rates(cell) for cell in cells]).fillna("")
+    rows = ([c.name, c.datasets, *row] for c, row in zip(cells, found.to_numpy(), strict=True))
+    write_table(table, ["Case", "Data sets", *(k[0].upper() + k[1:] for k in found)], rows)
+
+
+def main(words: Sequence[str]) -> None:
+    header = ["Case", "Size", "Power", "Coverage", "Wald test's size", "Of that, unwarned"]
+    for table, columns, rows in (
+        ("wrong-ranks-covariate", header, covariate_rows),
+        ("wrong-ranks-others", header[:3], other_rows),
+    ):
+        if any(word in table for word in words):
+            write_table(table, columns, rows())
+    for table, group in TABLES.items():
+        if any(word in table for word in words):
+            write_group(table, group)
 
 
 if __name__ == "__main__":
@@ -39,9 +95,4 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("words", nargs="*", default=[""])
-    parser.add_argument("--datasets", type=int)
-    parser.add_argument("--jobs", type=int, default=-1)
-    asked = parser.parse_args()
-    chosen = [c for c in CELLS if any(word in f"{c.group}: {c.name}" for word in asked.words)]
-    header = ["Study", "Case", "Data sets", "Per cent ± Monte Carlo error"]
-    print_table(header, rows(chosen, asked.datasets, asked.jobs))
+    main(parser.parse_args().words)

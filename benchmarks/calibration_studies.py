@@ -12,7 +12,7 @@ from common import soop_at_8mm
 from scipy import special
 
 import tensorglm as tg
-from tensorglm._inference import pooled
+from tensorglm._inference import residuals
 
 SHAPE = (6, 5, 4)
 PARAMETERS = 29  # three covariates, and ranks (2,2,2) on SHAPE
@@ -20,11 +20,13 @@ FORMULA = "y ~ age + sex + tucker(img, ranks=2)"
 # With these numbers of resamples the levels are exact, and the studies stay affordable.
 BOOTSTRAP, FLIPS = {"n_resamples": 19}, {"n_resamples": 199}
 
+Study = Callable[..., dict[str, float]]
+
 
 class Cell(NamedTuple):
     group: str
     name: str
-    study: Callable[[int], dict[str, float]]
+    study: Study
     datasets: int = 500
 
 
@@ -66,7 +68,11 @@ def term_size(seed: int, case: str) -> dict[str, float]:
         options = {"cov_type": "cluster", "cov_kwds": {"groups": site}}
     formula = FORMULA.replace(")", f", penalty={'smooth' if case == 'smooth' else 'ridge'}(1))")
     result = tg.glm(formula, data, family).fit(n_starts=1, maxiter=1, **options)
-    pools = patch.multiple(pooled, POOLED_FROM=0, _MOST=64) if case == "pooled" else nullcontext()
+    pools = (
+        patch.multiple(residuals, POOLED_FROM=0, _MOST_POOLS=64)
+        if case == "pooled"
+        else nullcontext()
+    )
     with pools:
         test = result.term_test(seed=seed, **FLIPS)
     return rejections(test.pvalue) | {"warns": bool(test.warnings)}
@@ -153,20 +159,6 @@ def summary_warns(seed: int, family: str) -> dict[str, float]:
     return {"warns": "Warnings:" in str(tg.glm(FORMULA, data, family).fit().summary())}
 
 
-def _side_by_side(group: str, name: str, study: Any, **options: Any) -> list[Cell]:
-    """Size at the right and at the wrong rank, then power at each."""
-    most = 400 if group in _MAIN and name in _CHEAP else 200
-    return [
-        Cell(group, f"{name}; {case}", partial(study, places=places, effect=e, **options), count)
-        for case, places, e, count in (
-            ("size, right rank", 1, 0, most),
-            ("size, wrong rank", 3, 0, most),
-            ("power, right rank", 1, 1, 40),
-            ("power, wrong rank", 3, 1, 40),
-        )
-    ]
-
-
 _NULLS = {
     "Gaussian": "gaussian",
     "logistic": "logistic",
@@ -183,40 +175,51 @@ _NULLS = {
 # The true ranks and the signal.
 _REGIMES = {"B zero": (2, 0.0), "B weak": (2, 0.7), "over-ranked": (1, 3.0), "B strong": (2, 3.0)}
 _SETTINGS: dict[str, dict[str, Any]] = {
-    "blurred": {},
-    "lesions": {"images": wrong.lesions},
-    "grainy": {"images": wrong.grainy},
-    "rough": {"images": wrong.rough},
-    "binary": {"family": "binomial"},
-    "counts": {"family": "poisson"},
-    "sketched": {"sketch": 64},
+    "blurred images": {},
+    "a binary response": {"family": "binomial"},
+    "overdispersed counts": {"family": "poisson"},
+    "sketched images": {"sketch": 64},
 }
-_WINDOW = {"window": {"images": wrong.rough, "window": np.s_[:, :5, 7:13]}}
-_MAIN = ("covariate", "second image", "interaction")
-_CHEAP = ("blurred", "binary", "counts", "sketched")
-_COVARIATES = _SETTINGS | {t: {"twist": t} for t in ("edges", "units", "levels", "clusters")}
+_IMAGES = {
+    "real lesions": {"images": wrong.lesions},
+    "grainy images": {"images": wrong.grainy},
+    "rough images": {"images": wrong.rough},
+}
+_TWISTS = {
+    "a signal in sharp edges": {"twist": "edges"},
+    "beside a second image with no effect, in large units": {"twist": "units"},
+    "a category with four levels": {"twist": "levels"},
+    "50 clusters": {"twist": "clusters"},
+}
+_WINDOW = {"images": wrong.rough, "window": np.s_[:, :5, 7:13]}
+
+#: Studies at too low a rank. A name's braces take that of each test that the study makes.
+COVARIATES: dict[str, Study] = {
+    name.capitalize(): partial(wrong.covariate, **options)
+    for name, options in (_SETTINGS | _IMAGES | _TWISTS).items()
+}
+OTHER_TESTS: dict[str, Study] = {
+    **{
+        f"Second image: {name}": partial(wrong.second_image, **options)
+        for name, options in (_SETTINGS | _IMAGES | {"rough, and only the window": _WINDOW}).items()
+    },
+    **{
+        f"Interaction: {name}": partial(wrong.interaction, **options)
+        for name, options in _SETTINGS.items()
+    },
+    "Interaction: rough, and the treated have twice the SD in the window": partial(
+        wrong.interaction, **_WINDOW
+    ),
+    "Homogeneity of two studies of 150: spots": wrong.homogeneity,
+    "Replication's {}, with HC1: spots": wrong.replication,
+    "Wald test by cluster, with half the subjects at one site": wrong.large_site,
+    "Term test, with the signal in units 1,000 times smaller": wrong.quiet_rows,
+    "Max-z of a `smooth` fit, with HC1": wrong.penalised_voxels,
+}
+
 _SIZES = {"gaussian": (25, 5), "poisson": (25, 5), "binomial": (25, 15, 10, 5)}
 
 CELLS = [
-    *(
-        cell
-        for group, study, settings in (
-            ("covariate", wrong.covariate, _COVARIATES),
-            ("second image", wrong.second_image, _SETTINGS | _WINDOW),
-            (
-                "interaction",
-                wrong.interaction,
-                {name: _SETTINGS[name] for name in _CHEAP} | _WINDOW,
-            ),
-            ("homogeneity", wrong.homogeneity, {"spots": {}}),
-            ("replication", wrong.replication, {"spots": {}}),
-            ("large site", wrong.large_site, {"blurred": {}}),
-            ("quiet rows", wrong.quiet_rows, {"blurred": {}}),
-            ("penalised voxels", wrong.penalised_voxels, {"blurred": {}}),
-        )
-        for name, options in settings.items()
-        for cell in _side_by_side(group, name, study, **options)
-    ),
     *(
         Cell(
             "lack of fit",
@@ -227,13 +230,10 @@ CELLS = [
         for i in (wrong.blurred, wrong.spots)
         for case, k, n in (("right rank", 1, 200), ("wrong rank", 3, 50))
     ),
-    *(
-        Cell("large cohort", case, partial(wrong.large_cohort, places=k), 100)
-        for case, k in (("right rank", 1), ("wrong rank", 3))
-    ),
+    Cell("large cohort", "wrong rank", partial(wrong.large_cohort, places=3), 60),
     Cell("independent", "a random dose on SOOP", wrong.independent_covariate, 100),
     *(
-        Cell("term", name, partial(term_size, case=case), 2000 if case == "skewed" else 500)
+        Cell("term", name, partial(term_size, case=case), 1000 if case == "skewed" else 500)
         for name, case in _NULLS.items()
     ),
     Cell("term", "beside a second image with an effect", second_image_size),

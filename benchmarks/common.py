@@ -2,11 +2,13 @@
 
 import os
 import platform
+import re
 import tempfile
 import threading
 import time
 import tracemalloc
 import warnings
+import zlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from pathlib import Path
@@ -17,6 +19,14 @@ import pandas as pd
 import psutil
 
 import tensorglm as tg
+
+ROOT = Path(__file__).resolve().parents[1]
+#: A table of measurements in the manual. The checksum shows that nobody has edited its text.
+TABLE = re.compile(
+    r"<!-- table: (?P<name>\S+) -->(?P<text>(?:(?!<!-- table: ).)*?)"
+    r"<!-- end of table(?:: (?P<checksum>\w+))? -->",
+    re.DOTALL,
+)
 
 
 def random_tucker(shape: Sequence[int], ranks: Sequence[int], rng: np.random.Generator) -> Any:
@@ -70,11 +80,46 @@ class PeakMemory:
             self.peak = max(self.peak, self._process.memory_info().rss / 1e6)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Markdown, a row at a time as they are computed."""
-    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Print Markdown, a row at a time as they are computed, and return the whole of it."""
+
+    def line(row: Sequence[Any]) -> str:
+        if len(row) != len(header):
+            raise ValueError(f"The table has {len(header)} columns, but {row} has {len(row)}.")
+        cells = (re.sub(r"\\?\|", r"\\|", " ".join(str(cell).split())) for cell in row)
+        return "| " + " | ".join(cells) + " |"
+
+    lines = [line(header), "|" + "---|" * len(header)]
+    print("", *lines, sep="\n", flush=True)
     for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+        lines.append(line(row))
+        print(lines[-1], flush=True)
+    return "\n".join(lines)
+
+
+def write_table(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a table, and put it in the manual after each `<!-- table: name -->`."""
+    # The pages are found before the rows are computed and read after, since that may take hours.
+    marked = [
+        page
+        for page in pages()
+        if any(table["name"] == name for table in TABLE.finditer(page.read_text("utf-8")))
+    ]
+    if not marked:
+        raise LookupError(f"No page has <!-- table: {name} --> followed by <!-- end of table -->.")
+    text = print_table(header, rows)
+    new = f"<!-- table: {name} -->\n\n{text}\n\n<!-- end of table: {checksum(text)} -->"
+    for page in marked:
+        whole = TABLE.sub(lambda t: new if t["name"] == name else t[0], page.read_text("utf-8"))
+        page.write_text(whole, "utf-8")
+
+
+def pages() -> list[Path]:
+    return [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def checksum(text: str) -> str:
+    return f"{zlib.crc32(text.strip().encode()):08x}"
 
 
 def start() -> None:
@@ -106,3 +151,11 @@ def soop_at_8mm() -> dict[str, Any]:
     img = np.load(kept)
     columns = {name: table[name].to_numpy() for name in ("nihss", "age", "sex")}
     return columns | {"img": img, "size": np.cbrt(512 * img.sum(axis=(1, 2, 3)))}
+
+
+@cache
+def real_images(name: str) -> Any:
+    """SOOP's lesion maps at 16 mm, or the arrays of EEG, HCP or Sugar."""
+    if name == "SOOP":
+        return soop_at_8mm()["img"][..., :16].reshape(-1, 10, 2, 12, 2, 8, 2).mean(axis=(2, 4, 6))
+    return np.load(shared() / "data" / name.lower() / f"{name.lower()}.npz")["X"].astype(float)

@@ -1,15 +1,17 @@
 """Mixed, ordinal, Cox, symmetric and bias-reduced models: error rates, coverage and speed.
 
-python benchmarks/models.py [size] [partial] [arrays] [coverage] [firth] [speed]
+python benchmarks/models.py [size] [partial] [arrays] [coverage] [means] [firth] [speed]
 """
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial as given
 from typing import Any
 
+import joblib
 import numpy as np
-from common import Allocations, print_table, random_tucker, soop_at_8mm, start, timed
+from common import Allocations, print_table, random_tucker, soop_at_8mm, start, timed, write_table
 from scipy import ndimage, special
 
 import tensorglm as tg
@@ -17,6 +19,7 @@ import tensorglm as tg
 Data = dict[str, Any]
 Rng = np.random.Generator
 SHAPE = (6, 5)
+THRESHOLDS = np.array([-1.5, -0.3, 0.6, 2.5])
 
 
 def respond(family: str, eta: Any, rng: Rng) -> Data:
@@ -24,7 +27,7 @@ def respond(family: str, eta: Any, rng: Rng) -> Data:
         lasted, followed = rng.exponential(size=(2, len(eta))) * [np.exp(-eta), 2 + 0 * eta]
         return {"y": np.ceil(20 * np.minimum(lasted, followed)), "event": lasted <= followed}
     if family == "ordinal":
-        return {"y": np.searchsorted([-1.5, -0.3, 0.6, 2.5], eta + rng.logistic(size=len(eta)))}
+        return {"y": np.searchsorted(THRESHOLDS, eta + rng.logistic(size=len(eta)))}
     if family == "binomial":
         return {"y": rng.random(len(eta)) < special.expit(eta)}
     return {"y": eta + rng.standard_normal(len(eta))}
@@ -72,8 +75,16 @@ def grouped_null(family: str, size: int, together: bool, within: float, rng: Rng
     return fitted(family, "age + (1 | group) + tucker(img, 1, penalty=ridge(1e3))", data, tol=1e-3)
 
 
+def repeated(trial: Callable[[Rng], Any], runs: int) -> list[Any]:
+    def quietly(run: int) -> Any:
+        with warnings.catch_warnings(action="ignore", category=tg.TensorGLMWarning):
+            return trial(np.random.default_rng([15, run]))
+
+    return joblib.Parallel(-1)(joblib.delayed(quietly)(run) for run in range(runs))
+
+
 def share(trial: Callable[[Rng], Any], runs: int) -> Any:
-    return np.mean([trial(np.random.default_rng([15, run])) for run in range(runs)], axis=0)
+    return np.mean(repeated(trial, runs), axis=0)
 
 
 NULLS = {
@@ -98,11 +109,11 @@ NULLS = {
 def size() -> None:
     def rows() -> Iterator[list[object]]:
         for (name, family), null in NULLS.items():
-            runs = 1000 if family == "gaussian" or name.startswith("No groups") else 400
+            runs = 500 if family == "gaussian" or name.startswith("No groups") else 300
             rate = share(lambda rng, f=null: f(rng).term_test(n_resamples=99).pvalue <= 0.05, runs)
             yield [name, family, runs, f"{rate:.3f}"]
 
-    print_table(["Design", "Family", "Runs", "Term test's size"], rows())
+    write_table("models-size", ["Design", "Family", "Runs", "Size"], rows())
 
 
 def confounded(family: str, size: int, clustered: bool, rng: Rng) -> list[bool]:
@@ -128,15 +139,15 @@ def named(family: str, size: int) -> str:
     return f"{family}, {300 // size} groups" if size > 1 else family
 
 
-def partial(runs: int = 300) -> None:
+def partial(runs: int = 200) -> None:
     cases = [(*case, False) for case in (*CASES, ("binomial", 3), ("cox", 6))] + [("cox", 6, True)]
     rows = (
         [named(family, size) + " as clusters" * clustered]
         + [f"{rate:.3f}" for rate in share(given(confounded, family, size, clustered), runs)]
         for family, size, clustered in cases
     )
-    header = ["Follows the image: Wald", "partial", "Belongs to the group: Wald", "partial"]
-    print_table([f"Size ({runs} runs)", *header], rows)
+    header = ["Correlated: Wald", "Correlated: partial", "Random: Wald", "Random: partial"]
+    write_table("models-partial", [f"Size ({runs} runs)", *header], rows)
 
 
 def beside(family: str, size: int, rng: Rng) -> list[bool]:
@@ -160,7 +171,9 @@ def arrays(runs: int = 100) -> None:
         [named(family, size), *(f"{rate:.3f}" for rate in share(given(beside, family, size), runs))]
         for family, size in [*CASES, ("binomial", 3)]
     )
-    print_table([f"Size ({runs} runs)", "A second image", "An innocent region"], rows)
+    write_table(
+        "models-arrays", [f"Size ({runs} runs)", "A second image", "An innocent region"], rows
+    )
 
 
 def low_rank_study(
@@ -172,14 +185,17 @@ def low_rank_study(
     size: int = 1,
     symmetric: bool = False,
 ) -> tuple[str, Data, Any]:
-    """The formula, the data and B, with so many rows `per` parameter, in groups of some `size`."""
-    shape = (8, 8) if symmetric else (6, 5, 4)
-    n = per * (17 if symmetric else {1: 15, 2: 28}[rank])
+    """The formula, the data and B, with so many rows `per` parameter, in groups of some `size`.
+
+    Rank 3 is the full rank of smaller arrays.
+    """
+    shape = (8, 8) if symmetric else (3, 3) if rank == 3 else (6, 5, 4)
+    n = per * (17 if symmetric else {1: 15, 2: 28, 3: 12}[rank])
     img, coef = rng.standard_normal((n, *shape)), random_tucker(shape, (rank,) * len(shape), rng)
     # Components of like size, so that the ranks are clear.
     left, _, right = np.linalg.svd(coef.reshape(shape[0], -1), full_matrices=False)
     left, right = left[:, :rank], left[:, :rank].T if symmetric else right[:rank]
-    coef = (left * [1, -1][:rank] @ right).reshape(shape)
+    coef = (left * [1, -1, 1][:rank] @ right).reshape(shape)
     if symmetric:
         img = (img + img.swapaxes(1, 2)) * ~np.eye(8, dtype=bool)
     coef *= spread / np.tensordot(img, coef, coef.ndim).std()
@@ -194,7 +210,7 @@ def measured(family: str, study: tuple[str, Data, Any], **options: Any) -> list[
     result, coef = fitted(family, *study[:2], **options), study[2]
     term = result.tensors["img"]
     (low, high), known = term.conf_int(), np.isfinite(term.bse)
-    inside = ((low <= coef) & (coef <= high))[known].mean()
+    inside = ((low <= coef) & (coef <= high))[known].mean() if known.any() else 0.0
     gap = abs(result.params["age"] - 0.5) / result.bse["age"]
     return [inside, gap <= 1.96, np.vdot(term.coef, coef) / np.sum(coef**2)]
 
@@ -216,21 +232,54 @@ def coverage(runs: int = 100) -> None:
         return measured(family, study, **options)[0]
 
     rows = ([name, f"{share(given(trial, *case), runs):.3f}"] for name, case in cases.items())
-    print_table(["25 rows a parameter", f"Coverage of B ({runs} runs)"], rows)
+    write_table("models-coverage", ["Model", f"Coverage of B ({runs} runs)"], rows)
 
 
-def firth(runs: int = 300) -> None:
-    def rows() -> Iterator[list[object]]:
-        for rank, reduced in ((rank, reduced) for rank in (1, 2) for reduced in (False, True)):
-            rngs = (np.random.default_rng([15, run]) for run in range(runs))
-            studies = (low_rank_study("binomial", rank, 5, 2.0, rng) for rng in rngs)
-            found = [measured("binomial", s, bias_reduction=reduced, tol=1e-5) for s in studies]
+def means(runs: int = 200) -> None:
+    """Each of a study's rows is given another row's image and age, and keeps its group."""
+
+    def trial(rank: int, size: int, rng: Rng) -> float:
+        formula, data, coef = low_rank_study("ordinal", rank, 25, 1.5, rng)
+        groups = np.arange(len(data["age"])) // size
+        shifts = (size > 1) * rng.standard_normal(len(groups))[groups]
+        eta = data["age"] / 2 + np.tensordot(data["img"], coef, coef.ndim)
+        data |= respond("ordinal", eta + shifts, rng) | {"group": groups}
+        result = fitted("ordinal", formula + " + (1 | group)" * (size > 1), data)
+        new = data | {name: np.roll(data[name], 1, axis=0) for name in ("img", "age")}
+        truth = special.expit((np.roll(eta, 1) + shifts)[:, None] - THRESHOLDS).sum(axis=1)
+        low, high = result.get_prediction(new).conf_int().to_numpy().T
+        return np.mean((low <= truth) & (truth <= high))
+
+    cases = {"Full rank": (3, 1), "Rank 1": (1, 1), "Rank 1, 15 sites": (1, 25)}
+    row = [f"{share(given(trial, *case), runs):.3f}" for case in cases.values()]
+    write_table("models-ordinal-mean", [f"{runs} runs", *cases], [["Ordinal mean", *row]])
+
+
+def firth(runs: int = 200) -> None:
+    def trial(family: str, rank: int, size: int, rng: Rng) -> list[list[float]]:
+        study = low_rank_study(family, rank, 5, 2.0, rng, size)
+        return [measured(family, study, bias_reduction=each, tol=1e-5) for each in (False, True)]
+
+    cases = {
+        "Logistic, rank 1": ("binomial", 1, 1),
+        "Logistic, rank 2": ("binomial", 2, 1),
+        "Ordinal, full rank": ("ordinal", 3, 1),
+        "Ordinal, rank 1": ("ordinal", 1, 1),
+        "Cox, full rank": ("cox", 3, 1),
+        "Cox, rank 1": ("cox", 1, 1),
+        "Logistic, full rank, 6 sites": ("binomial", 3, 10),
+        "Logistic, rank 1, three scans a person": ("binomial", 1, 3),
+    }
+
+    def rows() -> Iterator[list[str]]:
+        for name, case in cases.items():
+            found = repeated(given(trial, *case), runs)
             # Separated fits are infinitely long, which a mean would not survive.
-            figures = [*np.mean(found, axis=0)[:2], np.median(found, axis=0)[2]]
-            yield [rank, reduced, *(f"{figure:.3f}" for figure in figures)]
+            pairs = [*np.mean(found, axis=0).T[:2], np.median(found, axis=0)[:, 2]]
+            yield [name, *(f"{plain:.3f}, {reduced:.3f}" for plain, reduced in pairs)]
 
-    header = ["Ranks", "`bias_reduction`", "Coverage of B", "of age", "Median projection on B"]
-    print_table(header, rows())
+    header = ["Coverage of B", "Coverage of age", "Median projection on B"]
+    write_table("models-small-samples", ["Without and with bias reduction", *header], rows())
 
 
 def speed() -> None:
@@ -248,23 +297,25 @@ def speed() -> None:
             run()
         return timed(run, 3)[0], memory.extra
 
-    pairs = {
-        f"10,000 people, three scans each, {family}: without and with `(1 \\| person)`": (
-            (family, 30_000),
-            (family, 30_000, " + (1 | person)"),
-        )
-        for family in ("gaussian", "binomial")
-    } | {"Cox: 3,000 and 30,000 subjects": (("cox", 3000), ("cox", 30_000))}
-    found = ((name, job(*one), job(*other)) for name, (one, other) in pairs.items())
-    rows = (
-        [name, f"{a[0]:.2f}", f"{b[0]:.2f}", f"{b[0] / a[0]:.1f}", f"{b[1]:.0f}"]
-        for name, a, b in found
-    )
-    print_table(["Fit", "First (s)", "Second (s)", "Ratio", "Second's extra MB"], rows)
+    def row(labels: list[str], first: tuple[Any, ...], second: tuple[Any, ...]) -> list[str]:
+        (one, _), (other, extra) = job(*first), job(*second)
+        return [*labels, f"{one:.2f}", f"{other:.2f}", f"{other / one:.1f}", f"{extra:.0f}"]
+
+    def rows() -> Iterator[list[str]]:
+        for family, name in (
+            ("gaussian", "Gaussian, 10,000 people with three scans each"),
+            ("binomial", "Logistic, likewise"),
+        ):
+            labels = [name, "The same with `(1 | person)`"]
+            yield row(labels, (family, 30_000), (family, 30_000, " + (1 | person)"))
+        yield row(["Cox, 3,000 subjects", "Cox, 30,000 subjects"], ("cox", 3000), ("cox", 30_000))
+
+    header = ["First fit", "Second fit", "First (s)", "Second (s)", "Ratio", "Beyond X (MB)"]
+    print_table(header, rows())
 
 
 if __name__ == "__main__":
     start()
-    parts = {each.__name__: each for each in (size, partial, arrays, coverage, firth, speed)}
+    parts = {each.__name__: each for each in (size, partial, arrays, coverage, means, firth, speed)}
     for part in sys.argv[1:] or parts:
         parts[part]()

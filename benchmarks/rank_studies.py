@@ -7,11 +7,10 @@ With `effect=0`, what is tested has no effect.
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
-from common import soop_at_8mm
+from common import real_images, soop_at_8mm
 from scipy import ndimage, special
 
 import tensorglm as tg
@@ -48,12 +47,7 @@ def spots(n: int, rng: Rng) -> Any:
 
 def lesions(n: int, rng: Rng) -> Any:
     """Real maps, at 16 mm."""
-    return _coarse_maps()[rng.permutation(906)[:n]]
-
-
-@cache
-def _coarse_maps() -> Any:
-    return soop_at_8mm()["img"][..., :16].reshape(906, 10, 2, 12, 2, 8, 2).mean(axis=(2, 4, 6))
+    return real_images("SOOP")[rng.permutation(906)[:n]]
 
 
 def signal(img: Any, places: int, edges: bool = False) -> Any:
@@ -304,7 +298,7 @@ def noise_supported(seed: int) -> Found:
 def independent_covariate(seed: int) -> Found:
     """The real stroke score, plus the effect of a drug that was given at random."""
     rng, data = np.random.default_rng([seed, 12]), dict(soop_at_8mm())
-    data |= {"img": _coarse_maps(), "dose": rng.standard_normal(906)}
+    data |= {"img": real_images("SOOP"), "dose": rng.standard_normal(906)}
     data["y"] = data["nihss"] + 0.55 * data["dose"]
     formula = "y ~ age + dose + tucker(img, 1, mask=present(10), penalty=ridge(0.01))"
     result = tg.glm(formula, data).fit(**QUICK)

@@ -1,6 +1,6 @@
 """The stroke tutorial's one command beside a plain loop, and the growth of `term.regions`.
 
-python benchmarks/region_speed.py [command] [growth]
+python benchmarks/region_speed.py [command] [growth] [any]
 """
 
 import re
@@ -12,7 +12,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import PeakMemory, print_table, shared, start, timed
+from common import PeakMemory, print_table, shared, soop_at_8mm, start, timed, write_table
+from region_studies import stroke_cohort
 from scaling import in_a_new_process
 from soop import plain_loop
 
@@ -55,11 +56,27 @@ def growth_row(n: int, side: int) -> list[str]:
     return [str(n), f"{side}³", f"{seconds:.1f}", f"{x.nbytes / 1e6:.0f}", f"{memory.extra:.0f}"]
 
 
+def any_row() -> list[str]:
+    """The stroke study at 8 mm. The test for any pattern includes the term test, as its root."""
+    atlas, seconds = stroke_cohort(8)[1], []
+    for test in ("mean", "mean", "any"):  # the first run imports what both need
+        model = tg.glm("nihss ~ age + size + tucker(img, 1, penalty=ridge(1))", soop_at_8mm())
+        term = model.fit(n_starts=1).tensors["img"]
+        took, found = timed(lambda term=term, test=test: term.regions(atlas, test=test))
+        seconds.append(took)
+    print(found)
+    times = [*seconds[1:], seconds[2] / seconds[1]]
+    return [str(len(found.table)), *(f"{value:.1f}" for value in times)]
+
+
 if __name__ == "__main__":
     start()
-    parts = sys.argv[1:] or ["command", "growth"]
+    parts = sys.argv[1:] or ["command", "growth", "any"]
+    if "any" in parts:
+        write_table("speed-regions-any", ["Regions", "Mean (s)", "Any (s)", "Ratio"], [any_row()])
     if "command" in parts:
-        print_table(["Files", "Command (s)", "Plain loop (s)", "Ratio", "Peak MB"], [command_row()])
+        header = ["Files", "Command (s)", "Plain loop (s)", "Ratio", "Peak MB"]
+        write_table("speed-command", header, [command_row()])
     if "growth" in parts:
         rows = (in_a_new_process(growth_row, *case) for case in [(500, 24), (5000, 24), (500, 52)])
         print_table(["n", "Array", "Seconds", "X (MB)", "Beyond X (MB)"], rows)

@@ -143,10 +143,10 @@ class Study:
 
 ARTERIAL = lesions(8, 400)
 STUDIES = [
-    Study("lesions, patchy effects", ARTERIAL, runs=400),
-    Study("lesions, effects in a third of a region", ARTERIAL, "a third", runs=400),
-    Study("lesions, binary", ARTERIAL, outcome="binary", signal=2.0, runs=400),
-    Study("lesions, no effect", ARTERIAL, "none", runs=400),
+    Study("lesions, patchy effects", ARTERIAL, runs=200),
+    Study("lesions, effects in a third of a region", ARTERIAL, "a third", runs=200),
+    Study("lesions, binary", ARTERIAL, outcome="binary", signal=2.0, runs=200),
+    Study("lesions, no effect", ARTERIAL, "none", runs=200),
     Study("lesions, no effect, rare events", ARTERIAL, "none", "rare"),
     Study("lesions, no effect, skewed noise", ARTERIAL, "none", "skewed"),
     Study("lesions, no effect, noise tied to one place", ARTERIAL, "none", "local"),
@@ -161,7 +161,7 @@ STUDIES = [
         smooth_fields,
         "a corner",
         signal=2.0,
-        runs=400,
+        runs=200,
     ),
     Study("smooth fields, binary", smooth_fields, outcome="binary", signal=1.5),
     Study("smooth fields, cosine basis", smooth_fields, "a third", options=", basis=dct(10)"),

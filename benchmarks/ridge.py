@@ -28,11 +28,11 @@ def speed() -> None:
     data = soop_at_8mm()
     flat = data["img"].reshape(len(data["img"]), -1)
     jobs = {
-        "`RidgeCV`, 25 alphas": lambda: RidgeCV(np.geomspace(1e-2, 1e4, 25)).fit(
-            flat, data["nihss"]
-        ),
+        "`RidgeCV`": lambda: RidgeCV(np.geomspace(1e-2, 1e4, 25)).fit(flat, data["nihss"]),
         f"`{FULL}`": lambda: tg.glm(f"nihss ~ age + size + {FULL}", data).fit(),
-        "the same by REML": lambda: tg.glm(f"nihss ~ age + size + {FULL}", data).fit(tune="reml"),
+        'The same with `tune="reml"`': lambda: tg.glm(f"nihss ~ age + size + {FULL}", data).fit(
+            tune="reml"
+        ),
         '`tucker(img, ranks="cv")`': lambda: tg.glm(
             'nihss ~ age + size + tucker(img, "cv")', data
         ).fit(),
@@ -42,7 +42,7 @@ def speed() -> None:
     rows = (
         [name, f"{s:.2f}", f"{s / seconds[0]:.2f}"] for name, s in zip(jobs, seconds, strict=True)
     )
-    print_table(["SOOP at 8 mm", "Seconds", "Ratio"], rows)
+    print_table(["Fit", "Seconds", "Ratio"], rows)
 
 
 def scaling() -> None:
@@ -52,14 +52,13 @@ def scaling() -> None:
         data = {"y": img[:, 0].sum(axis=(1, 2)) / 20 + rng.standard_normal(n), "img": img}
         with Allocations() as memory:
             seconds, _ = timed(lambda: tg.glm(f"y ~ {FULL}", data).fit())
-        sizes = f"{n:,}", f"{img[0].size:,}", f"{img.nbytes / 1e6:.0f}"
-        return [*sizes, f"{seconds:.2f}", f"{memory.extra:.0f}"]
+        megabytes = f"{img.nbytes / 1e6:.0f}", f"{memory.extra:.0f}"
+        return [f"{n:,}", f"{img[0].size:,}", f"{seconds:.2f}", *megabytes]
 
     cases = (300, (20, 20, 20)), (3000, (20, 20, 20)), (300, (200, 20, 20))
     row(50, (5, 5, 5))  # imports
-    print_table(
-        ["Subjects", "Voxels", "Data (MB)", "Seconds", "Extra MB"], (row(*c) for c in cases)
-    )
+    header = ["n", "Voxels", "Seconds", "X (MB)", "Beyond X (MB)"]
+    print_table(header, (row(*case) for case in cases))
 
 
 def fine() -> None:

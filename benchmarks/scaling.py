@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from common import PeakMemory, print_table, start, timed
+from common import PeakMemory, print_table, start, timed, write_table
 
 import tensorglm as tg
 from tensorglm._arrays.passes import compiled
@@ -78,9 +78,8 @@ if __name__ == "__main__":
     start()
     parts = sys.argv[1:] or ["pass", "growth"]
     if "pass" in parts:
-        print_table(
-            ["Ranks", "X @ v (ms)", "Pass, compiled (ms)", "Pass, BLAS only (ms)"], passes()
-        )
+        header = ["Ranks", "X @ v (ms)", "Pass, compiled (ms)", "Pass, BLAS only (ms)"]
+        print_table(header, passes())
     if "growth" in parts:
         cases = [
             (1000, (32, 32, 32), (2, 2, 2), "float64"),
@@ -90,4 +89,4 @@ if __name__ == "__main__":
             (2000, (32, 32, 32), (5, 3, 3), "float32"),
         ]
         header = ["n", "Array", "Ranks", "Type", "ms an iteration", "X (MB)", "Beyond X (MB)"]
-        print_table(header, (in_a_new_process(growth_row, *case) for case in cases))
+        write_table("speed-growth", header, (in_a_new_process(growth_row, *case) for case in cases))

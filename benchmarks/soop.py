@@ -2,7 +2,7 @@
 
 import nibabel
 import numpy as np
-from common import PeakMemory, print_table, soop_at_8mm, soop_table, start, timed
+from common import PeakMemory, soop_at_8mm, soop_table, start, timed, write_table
 
 import tensorglm as tg
 
@@ -41,10 +41,10 @@ def main() -> None:
     pairs = [
         ("Files to summary", whole, "a plain nibabel loop", loop),
         ("Default term test, 10 x 12 x 10", test, "a default fit at (2,2,2)", fit),
-        ("`smooth` tuned by GCV, 8 mm", tuned, "a fit at that alpha", fixed),
+        ("`smooth` at rank 1, tuned by GCV, 8 mm", tuned, "a fit at that alpha", fixed),
     ]
     rows = ([a, f"{s:.2f}", b, f"{t:.2f}", f"{s / t:.2f}"] for a, s, b, t in pairs)
-    print_table(["Job", "Seconds", "Against", "Seconds", "Ratio"], rows)
+    write_table("speed-scans", ["Job", "Seconds", "Against", "Seconds", "Ratio"], rows)
     print(f"\nPeak memory from files to summary and map: {memory.peak:.0f} MB")
 
 

@@ -1,8 +1,6 @@
 """Our default fit, from formula to result, beside TensorLy's regressors at their defaults.
 
 python benchmarks/speed.py [tucker] [cp] [logistic] [tuned]
-
-To time the tuned fits of another checkout, put it on PYTHONPATH.
 """
 
 import sys
@@ -12,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from common import Allocations, print_table, random_tucker, start, timed
+from common import Allocations, print_table, random_tucker, start, timed, write_table
 from scipy import special, stats
 from tensorly.regression import CPRegressor, TuckerRegressor
 
@@ -54,33 +52,39 @@ def ours(formula: str, data: Any, family: str = "gaussian") -> tuple[float, floa
     return seconds, memory.extra, result
 
 
+def compared(kind: str, shape: Any, ranks: Any, n: int) -> tuple[float, list[object]]:
+    """The ratio of the times, and the row that shows it."""
+    ranks = max(ranks) if kind == "cp" else ranks
+    x, eta, rng = study(kind, shape, ranks, n)
+    y = eta + 0.1 * eta.std() * rng.standard_normal(n)
+    # TensorLy fits no intercept, so neither do we.
+    seconds, extra, result = ours(f"y ~ 0 + {kind}(x, {ranks})", {"y": y, "x": x})
+    regressor = CPRegressor if kind == "cp" else TuckerRegressor
+    peer = regressor(ranks, random_state=0, verbose=0)
+    fit = partial(peer.fit, x, y)
+    if (peer_seconds := timed(fit)[0]) < 2:
+        peer_seconds = timed(fit, 3)[0]
+    time.sleep(0.2)  # BLAS's threads spin for a while after a product
+    with Allocations() as memory:  # every iteration allocates the same
+        regressor(ranks, n_iter_max=1, random_state=0, verbose=0).fit(x, y)
+    return peer_seconds / seconds, [
+        *_labels(shape, ranks, n),
+        f"{seconds:.3f}",
+        f"{peer_seconds:.2f}",
+        f"{peer_seconds / seconds:.1f}",
+        f"{result.deviance:.7g}",
+        f"{np.sum((y - peer.predict(x)) ** 2):.7g}",
+        f"{extra:.0f}",
+        f"{memory.extra:.0f}",
+    ]
+
+
 def comparison(kind: str) -> Iterator[list[object]]:
     ratios = []
-    for shape, ranks, n in PROBLEMS:
-        ranks = max(ranks) if kind == "cp" else ranks
-        x, eta, rng = study(kind, shape, ranks, n)
-        y = eta + 0.1 * eta.std() * rng.standard_normal(n)
-        # TensorLy fits no intercept, so neither do we.
-        seconds, extra, result = ours(f"y ~ 0 + {kind}(x, {ranks})", {"y": y, "x": x})
-        regressor = CPRegressor if kind == "cp" else TuckerRegressor
-        peer = regressor(ranks, random_state=0, verbose=0)
-        fit = partial(peer.fit, x, y)
-        if (peer_seconds := timed(fit)[0]) < 2:
-            peer_seconds = timed(fit, 3)[0]
-        time.sleep(0.2)  # BLAS's threads spin for a while after a product
-        with Allocations() as memory:  # every iteration allocates the same
-            regressor(ranks, n_iter_max=1, random_state=0, verbose=0).fit(x, y)
-        ratios.append(peer_seconds / seconds)
-        yield [
-            *_labels(shape, ranks, n),
-            f"{seconds:.3f}",
-            f"{peer_seconds:.2f}",
-            f"{ratios[-1]:.1f}",
-            f"{result.deviance:.7g}",
-            f"{np.sum((y - peer.predict(x)) ** 2):.7g}",
-            f"{extra:.0f}",
-            f"{memory.extra:.0f}",
-        ]
+    for problem in PROBLEMS:
+        ratio, row = compared(kind, *problem)
+        ratios.append(ratio)
+        yield row
     yield ["geometric mean", *[""] * 4, f"{stats.gmean(ratios):.1f}", *[""] * 4]
 
 
@@ -106,8 +110,7 @@ def tuned() -> Iterator[list[object]]:
         data = {"y": rng.random(900) < special.expit(2 * eta), "x": arrays}
         model = partial(tg.glm, "y ~ tucker(x, 1, penalty=ridge())", data, "binomial")
         seconds, result = timed(lambda model=model: model().fit(), 2)
-        term = result.tensors["x"]
-        yield [name, f"{seconds:.2f}", f"{term.alpha:.3g}", f"{term.path['cv'].min():.4f}"]
+        yield [name, f"{seconds:.2f}", f"{result.tensors['x'].path['cv'].min():.4f}"]
 
 
 def _labels(shape: Any, ranks: Any, n: int) -> list[object]:
@@ -119,9 +122,10 @@ if __name__ == "__main__":
     labels = ["Array", "Ranks", "n", "Ours (s)"]
     for part in sys.argv[1:] or ["tucker", "cp", "logistic", "tuned"]:
         if part == "logistic":
-            print_table([*labels, "Outcome", "Extra MB"], logistic())
+            print_table([*labels, "Outcome", "Beyond X (MB)"], logistic())
         elif part == "tuned":
-            print_table(["Arrays", "Seconds", "alpha", "Held-out deviance"], tuned())
+            print_table(["Arrays", "Seconds", "Deviance"], tuned())
         else:
             rest = ["TensorLy (s)", "Ratio", "Our RSS", "TensorLy's RSS", "Our MB", "TensorLy's MB"]
-            print_table([*labels, *rest], comparison(part))
+            name = {"tucker": "speed-tucker", "cp": "speed-cp"}[part]
+            write_table(name, [*labels, *rest], comparison(part))

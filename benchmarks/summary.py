@@ -69,7 +69,7 @@ def on_a_store(folder: str, y: Any, formula: str) -> list[str]:
         summary = timed(result.summary)[0]
     passes = before / len(y), (sum(read) - before) / len(y)
     figures = [f"{value:.1f}" for value in (x.nbytes / 1e9, fit, passes[0], summary, passes[1])]
-    return [str(len(y)), f"`{formula}`", *figures, f"{memory.peak:.0f}"]
+    return [str(len(y)), "two" if formula == FORMULA else "none", *figures, f"{memory.peak:.0f}"]
 
 
 def stores() -> Iterator[list[str]]:
@@ -83,11 +83,12 @@ if __name__ == "__main__":
     start()
     parts = sys.argv[1:] or ["memory", "growth", "zarr"]
     if "memory" in parts:
-        print_table(["Fit (s)", "Summary (s)", "Product (s)", "Summary over product"], in_memory())
+        header = ["Fit (s)", "Summary (s)", "Product (s)", "Summary over product"]
+        print_table(header, in_memory())
     if "growth" in parts:
         header = ["n", "Array", "Inner products", "Seconds", "X (MB)", "Beyond X (MB)"]
         cases = [(1000, 32), (10_000, 32), (1000, 69)]
         print_table(header, (in_a_new_process(growth_row, *case) for case in cases))
     if "zarr" in parts:
-        header = ["n", "Formula", "GB", "Fit (s)", "Passes", "Summary (s)", "Passes", "Peak MB"]
-        print_table(header, stores())
+        steps = ["Fit (s)", "Its passes", "Summary (s)", "Its passes"]
+        print_table(["n", "Covariates", "GB", *steps, "Peak MB"], stores())

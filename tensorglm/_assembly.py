@@ -1,29 +1,34 @@
 """From a design to the problem that the solvers take. Nothing here reads X until it must."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from tensorglm._analysis.random_effects import require_estimable_effects
 from tensorglm._analysis.record import Record
-from tensorglm._analysis.rows import likelihood_of
+from tensorglm._analysis.rows import problem_of
+from tensorglm._arrays import automatic
 from tensorglm._arrays.bases.geometry import Geometry
+from tensorglm._arrays.cohorts.derived import repeated
 from tensorglm._arrays.passes.contractor import Contractor
+from tensorglm._arrays.passes.scales import uneven_units
 from tensorglm._arrays.prepare import Prepared, prepare, shared_scans, working_shape
-from tensorglm._design.design import Design, DesignTerm, RandomEffect
+from tensorglm._design.design import Design, DesignTerm
 from tensorglm._design.terms import SEARCHES, TensorTerm
-from tensorglm._fitting import Covariates, Known, Problem, Term, is_too_large
+from tensorglm._fitting import Averaging, Known, Problem, Term, is_too_large
 from tensorglm._likelihoods import Family
 from tensorglm._limits import MAX_PARAMETERS, require_memory
 from tensorglm._multilinear import expand
 from tensorglm._penalties import NO_PENALTY, Penalty, ridge
+from tensorglm._remarks import Remark
 from tensorglm._structures import STRUCTURES, Point, Structure, build_structure
 from tensorglm._structures.full import Full
 from tensorglm._tables.columns import listing
 from tensorglm._types import Array, Shape
-from tensorglm.errors import InputError, LimitError, RankWarning, _warn
+from tensorglm.errors import DataWarning, InputError, LimitError, RankWarning, _warn
 
 
 @dataclass(frozen=True)
@@ -58,13 +63,31 @@ class TermLayout:
 
     def structure(self, ranks: Any) -> tuple[Structure, str | None]:
         spec, name, penalty = self.spec, self.term.name, self.penalty
-        mixed = bool(spec.symmetric and (spec.basis is not None or _smoothing(penalty, self.shape)))
-        return build_structure(
-            spec.kind, ranks, self.shape, name, penalty.on, spec.symmetric, mixed
+        *_, tied, kept = spec._reading
+        diagonal = bool(
+            tied and (kept or spec.basis is not None or _smoothing(penalty, self.shape))
         )
+        return build_structure(spec.kind, ranks, self.shape, name, penalty.on, tied, diagonal)
 
     def at_ranks(self, ranks: Any) -> Structure:
         return self.structure(ranks)[0]
+
+    @property
+    def averaged(self) -> bool:
+        return self.spec.kind == "tensor"
+
+    def averaging(self, prepared: Prepared) -> Averaging:
+        spec, geometry, possible = self.spec, prepared.geometry, list[int]()
+        if isinstance(ordered := spec.ordered, str):
+            # The functions of a basis other than cells need not lie in any order.
+            spatial = automatic.spatial_modes(geometry.grid)
+            ordered = tuple(d for d in spatial if geometry.after_cells[d] is None)
+            possible = automatic.possibly_ordered(geometry.grid, geometry.tied)
+        transforms: tuple[str, ...] = ()
+        if "transform" in spec._automatic:
+            transforms = automatic.suitable_transforms(prepared.cohort, geometry)
+        possible = [mode for mode in possible if mode not in ordered and self.shape[mode] > 2]
+        return Averaging(ordered, tuple(possible), transforms, "mask" in spec._automatic)
 
 
 class Assembly:
@@ -72,7 +95,7 @@ class Assembly:
 
     def __init__(self, design: Design, family: Family) -> None:
         self.family = family
-        self.design, self.likelihood = design, likelihood_of(design, family)
+        self.design, self.without_terms = design, problem_of(design, family)
         self.layouts = [TermLayout.of(term) for term in design.terms]
         built = [p.structure(1 if p.spec.ranks in SEARCHES else p.spec.ranks) for p in self.layouts]
         self.structures = [structure for structure, _ in built]
@@ -80,19 +103,14 @@ class Assembly:
         for note in self._reductions:
             _warn(note, RankWarning)
         self.require_feasible(list(zip(self.layouts, self.structures, strict=True)))
-        self.covariates = Covariates(design.exog)
         self._require_subjects()
-        self._require_repeats()
-        self._require_separate_variances()
+        require_estimable_effects(design, self.without_terms)
 
     @cached_property
     def prepared(self) -> list[Prepared]:
         """The columns of an interaction share one reading."""
         read: dict[tuple[int, ...], Prepared] = {}
-        calls = [
-            (p.term.source, p.spec.basis, p.spec.mask, p.spec.transform, p.spec.symmetric)
-            for p in self.layouts
-        ]
+        calls = [(layout.term.source, *layout.spec._reading) for layout in self.layouts]
         for call in calls:
             if (key := tuple(map(id, call))) not in read:
                 read[key] = prepare(*call)
@@ -103,18 +121,30 @@ class Assembly:
         """Whether arrays that an earlier fit used where they lay have been overwritten since."""
         return any(prepared.outdated for prepared in vars(self).get("prepared", ()))
 
-    def shared_scan_doubt(self) -> str | None:
-        """What to say, in the absence of clusters, if rows share a scan."""
+    @property
+    def scans(self) -> Array | None:
+        """A code for each row's scan, if some subjects share one."""
         codes = shared_scans(self.prepared)
-        if codes is None or self.design.random:
+        return None if codes is None else codes.repeat(self.design.width)
+
+    def shared_scan_doubt(self) -> str | None:
+        """What to say, in the absence of clusters, if rows share a scan but no random effect."""
+        codes, width = self.scans, self.design.width
+        if codes is None:
             return None
-        shared = np.bincount(codes)[codes] > 1
-        first = self.design.index[codes == codes[shared.argmax()]]
-        return (
-            f"{shared.sum():,} of the {len(codes):,} rows have the same scan as another, such as "
-            f"the rows {listing(list(first), 3)}. They are not independent, so standard errors "
-            'and p-values are too small. Use cov_type="cluster" with cov_kwds={"groups": ...}, '
-            "or a random effect such as (1 | subject)."
+        shared = np.bincount(codes)[codes] > width
+        for block in self.without_terms.random:
+            shared &= ~block.keeps_together(codes)
+        if not shared.any():
+            return None
+        shared, codes = shared[::width], codes[::width]
+        first = self.design.labels[codes == codes[shared.argmax()]]
+        return Remark(
+            f"{shared.sum():,} of the {len(codes):,} rows have the same scan as another",
+            f", such as the rows {listing(list(first), 3)}",
+            ". They are not independent, so standard errors and p-values are too small. Use "
+            'cov_type="cluster" with cov_kwds={"groups": ...}, or a random effect such as '
+            "(1 | subject).",
         )
 
     @property
@@ -128,31 +158,59 @@ class Assembly:
     @property
     def notes(self) -> list[str]:
         read = (note for prepared in self.prepared for note in prepared.notes)
-        return list(dict.fromkeys([*self._reductions, *read]))
+        return list(dict.fromkeys([*self._reductions, *read, *self._unit_doubts]))
+
+    @cached_property
+    def _unit_doubts(self) -> list[str]:
+        """A penalty shrinks all coefficients alike, and values in small units need large ones."""
+        doubts = {}
+        for layout, prepared in zip(self.layouts, self.prepared, strict=True):
+            geometry, name = prepared.geometry, layout.term.source.name
+            # The voxels of a volume share a unit, and the components of a basis rightly differ.
+            first = 0 if geometry.affine is None else 3
+            modes = [d for d, m in enumerate(geometry.after_cells) if m is None and d >= first]
+            if layout.penalty and modes and (found := uneven_units(prepared.cohort, modes)):
+                mode, spreads = found
+                doubts[name] = (
+                    f"Along mode {mode} of {name!r}, position {np.nanargmax(spreads)} varies "
+                    f"{np.nanmax(spreads) / np.nanmin(spreads):.2g} times as much as position "
+                    f"{np.nanargmin(spreads)}, so the penalty all but ignores the smaller. If they "
+                    'are in different units, give the term transform="standardize".'
+                )
+        return list(doubts.values())
 
     @cached_property
     def problem(self) -> Problem:
-        terms = []
+        for doubt in self._unit_doubts:
+            _warn(doubt, DataWarning)
+        terms: list[Term] = []
         for layout, structure, prepared in zip(
             self.layouts, self.structures, self.prepared, strict=True
         ):
             penalty, multiplier = layout.penalty, layout.term.multiplier
-            terms.append(
-                Term(
-                    layout.term.name,
-                    _arrays(prepared, penalty),
-                    structure,
-                    np.ones(len(self.design.rows)) if multiplier is None else multiplier,
-                    penalty,
-                    selected=layout.spec.ranks in SEARCHES and not structure.linear,
-                    candidates=layout.at_ranks if layout.spec.ranks == "cv" else None,
-                    relearn=partial(_arrays, prepared, penalty) if prepared.learned else None,
-                )
+            arrays = partial(_arrays, prepared, penalty, self.design.width)
+            term = Term(
+                layout.term.name,
+                arrays(),
+                structure,
+                np.ones(len(self.design.rows)) if multiplier is None else multiplier,
+                penalty,
+                selected=layout.averaged
+                or (layout.spec.ranks in SEARCHES and not structure.linear),
+                candidates=layout.at_ranks if layout.spec.ranks == "cv" else None,
+                relearn=arrays if prepared.learned else None,
+                averaging=layout.averaging(prepared) if layout.averaged else None,
+                stem=layout.term.stem,
             )
-        return Problem(self.likelihood, self.covariates, tuple(terms))
+            if term.stem and terms and terms[-1].stem == term.stem:
+                # The classes share their arrays, and whatever is learned from those.
+                term = replace(terms[-1], name=term.name, multiplier=term.multiplier)
+            terms.append(term)
+        return self.without_terms.with_terms(terms)
 
     def require_feasible(self, terms: Sequence[tuple[TermLayout, Structure]]) -> None:
         rows, remedy = len(self.design.rows), "Use a basis to shrink the arrays, or lower ranks."
+        terms = [(layout, structure) for layout, structure in terms if not layout.averaged]
         structures = [structure for _, structure in terms]
         # A full-rank ridge is solved among the subjects, or iteratively, if voxels are too many.
         spanned = [s.linear and bool(t.penalty) and t.penalty._quadratic for t, s in terms]
@@ -164,10 +222,11 @@ class Assembly:
             )
         # Several copies of the design and of the information are alive during a step.
         wide = (s.size for s, spans in zip(structures, spanned, strict=True) if spans)
-        size += sum(min(voxels, rows + 1) for voxels in wide if not is_too_large(rows, voxels))
+        n = len(self.design.labels)
+        size += sum(min(voxels, n + 1) for voxels in wide if not is_too_large(n, voxels))
         square = size if not all(s.linear for s in structures) else min(size, 2 * rows)
         needed = 40.0 * rows * size + 48.0 * square**2
-        require_memory(needed, f"Fitting {size:,} parameters to {rows:,} rows", remedy)
+        require_memory(needed, f"Fitting {size:,} parameters to {n:,} rows", remedy)
 
     def check_anchors(self, anchors: Any) -> None:
         """Refuse malformed anchors before the fit, by trying them on an arbitrary point."""
@@ -238,54 +297,21 @@ class Assembly:
 
     def _require_subjects(self) -> None:
         pairs = zip(self.layouts, self.structures, strict=True)
-        sizes = [s.size for layout, s in pairs if not layout.penalty]
-        size = self.covariates.rank + sum(sizes)
-        rows = len(self.design.rows)
-        if self.likelihood.n <= size < rows:
+        sizes = [s.size for layout, s in pairs if not (layout.penalty or layout.averaged)]
+        size = self.without_terms.unpenalised_size + sum(sizes)
+        rows, n = len(self.design.labels), self.without_terms.response.n
+        if n <= size < rows:
             raise InputError(
-                f"freq_weights sum to {self.likelihood.n:.6g}, which counts as the number of "
+                f"freq_weights sum to {n:.6g}, which counts as the number of "
                 f"subjects, and the model has {size:,} unpenalised parameters. Frequency weights "
                 "count identical subjects: pass weights that are shares as var_weights=."
             )
-        if rows < size or self.likelihood.n <= size:
+        if rows < size or n <= size:
             remedy = "Use a basis to shrink the arrays, lower ranks, or a penalty such as ridge()."
             raise InputError(
                 f"The model has {size:,} unpenalised parameters and only {rows:,} subjects; it "
                 f"needs more subjects than parameters. {remedy if self.layouts else ''}".rstrip()
             )
-
-    def _require_repeats(self) -> None:
-        """An effect for each row can stand only for overdispersion of a count, or for frailty."""
-        likelihood, family = self.likelihood, self.family
-        counts = family.fixed_scale and likelihood.free_variance and not family.estimates_dispersion
-        for each in () if counts or family.response_kind == "survival" else self.design.random:
-            if np.bincount(each.codes, self.design.freq_weights).max() <= 1:
-                raise InputError(
-                    f"Every level of {each.group!r} has one row, so its random effect cannot be "
-                    "told from the noise. Leave it out, or group by something that rows share."
-                )
-
-    def _require_separate_variances(self) -> None:
-        """Each must be told from the noise, and from every other."""
-        y, earlier = self.design.endog, list[RandomEffect]()
-        for each in self.design.random:
-            _, firsts, level = np.unique(each.codes, return_index=True, return_inverse=True)
-            first = firsts[level]
-            # A few pairs of discrete responses may agree by chance.
-            telling = len(y) >= 1.5 * len(firsts) or not self.family.fixed_scale
-            if telling and np.ptp(y) and not np.ptp(each.values) and (y == y[first]).all():
-                raise InputError(
-                    f"The response never varies within a level of {each.group!r}, so its random "
-                    "effect would leave no noise. Keep one row for each level, or leave the effect "
-                    f"out and fit with cov_type='cluster', cov_kwds={{'groups': {each.group!r}}}."
-                )
-            for other in (e for e in earlier if len(e.levels) == len(each.levels)):
-                if np.all((other.codes == other.codes[first]) & (other.values == each.values)):
-                    raise InputError(
-                        f"{other.name!r} and {each.name!r} divide the rows into the same groups, "
-                        "so only the sum of their variances could be estimated. Leave one out."
-                    )
-            earlier.append(each)
 
 
 def _smoothing(penalty: Penalty, shape: Shape) -> tuple[Array, ...] | None:
@@ -307,10 +333,11 @@ def _require_even(penalty: Penalty, shape: Shape, tied: tuple[int, int], name: s
         )
 
 
-def _arrays(prepared: Prepared, penalty: Penalty, train_rows: Array | None = None) -> Contractor:
+def _arrays(
+    prepared: Prepared, penalty: Penalty, width: int, train_rows: Array | None = None
+) -> Contractor:
     """In the coordinates that the penalty acts on, which depend on a basis that is learned."""
-    prepared = prepared if train_rows is None else prepared.relearned(train_rows)
-    geometry = prepared.geometry
-    return Contractor(
-        prepared.cohort, penalty._coordinates(geometry.working_shape, geometry.matrices)
-    )
+    if train_rows is not None:
+        prepared = prepared.relearned(train_rows[::width] // width)
+    matrices = penalty._coordinates(prepared.geometry.working_shape, prepared.geometry.matrices)
+    return Contractor(repeated(prepared.cohort, width), matrices)

@@ -65,19 +65,25 @@ def model_from_arrays(
     layout: Layout, X: Array, y: Array, options: Mapping[str, Any], arguments: Mapping[str, Any]
 ) -> TensorGLM:
     if options["structure"] not in TERM_FUNCTIONS:
-        raise InputError(f"structure={options['structure']!r} must be 'tucker' or 'cp'.")
+        raise InputError(
+            f"structure={options['structure']!r} must be 'tucker' or 'cp', or else 'tensor'."
+        )
     _require_length(len(X), y)
     data, make = layout.split(X), TERM_FUNCTIONS[options["structure"]]
-    term = make(
-        data["X"],
-        options["ranks"],
-        basis=options["basis"],
-        penalty=_penalty(options["penalty"], options["alpha"]),
-        mask=options["mask"],
-        transform=options["transform"],
-        name="X",
-        symmetric=options["symmetric"],
-    )
+    given = {key: options[key] for key in ("basis", "mask", "transform", "symmetric")}
+    penalty = _penalty(options["penalty"], options["alpha"])
+    if options["structure"] != "tensor":
+        term = make(data["X"], options["ranks"], penalty=penalty, name="X", **given)
+    elif penalty is None and np.array_equal(options["ranks"], DEFAULT_RANKS):
+        stated = {
+            key: value for key, value in given.items() if value is not None and value is not False
+        }
+        term = make(data["X"], name="X", **stated)
+    else:
+        raise InputError(
+            "structure='tensor' chooses its own ranks and penalties. Leave out ranks, penalty and "
+            "alpha."
+        )
     return TensorGLM(y, data["exog"], [term], **arguments)
 
 

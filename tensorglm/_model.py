@@ -13,21 +13,19 @@ import pandas as pd
 from tensorglm._analysis.analysis import Analysis, Sample
 from tensorglm._analysis.recording import record_of
 from tensorglm._analysis.rows import cluster_argument, with_groups
-from tensorglm._arrays.prepare import shared_scans
 from tensorglm._arrays.screening import joined_codes
 from tensorglm._assembly import Assembly
-from tensorglm._cross_validation import divided, held_out
+from tensorglm._cross_validation import cross_validated, learning_curve
 from tensorglm._design.building import design_from_arrays, design_from_formula
 from tensorglm._design.design import Design
 from tensorglm._design.rows import OFFSETS, WEIGHTS
 from tensorglm._design.terms import SEARCHES, TERM_FUNCTIONS, TensorTerm
 from tensorglm._fitting import Options, Procedure, Solution, require_criterion, require_firth
-from tensorglm._inference.accuracy import compared
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.fit import Fit
 from tensorglm._likelihoods import Family, resolve_family
 from tensorglm._results.comparisons import RankSelection
-from tensorglm._results.cross_validation import CrossValidation
+from tensorglm._results.predictions import CrossValidation, LearningCurve
 from tensorglm._results.results import TensorGLMResults
 from tensorglm._runtime import Settings, running
 from tensorglm._types import Array
@@ -42,8 +40,8 @@ class TensorGLM:
     endog : array of shape (n,), or (n, 2) for successes and failures
     exog : array or data frame of shape (n, q), or None
         The covariates. As in statsmodels, it brings its own intercept.
-    tensors : list of terms made by `tucker` or `cp`
-    family, event, offset, exposure, freq_weights, var_weights, missing
+    tensors : list of terms made by `tensor`, `tucker` or `cp`
+    family, event, reference, offset, exposure, freq_weights, var_weights, missing
         As in `glm`.
 
     Examples
@@ -63,6 +61,7 @@ class TensorGLM:
         family: Any = "gaussian",
         *,
         event: Any = None,
+        reference: Any = None,
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
@@ -73,8 +72,9 @@ class TensorGLM:
         given = dict(
             zip(OFFSETS + WEIGHTS, (offset, exposure, freq_weights, var_weights), strict=True)
         )
+        level = _named_level(family, event, reference)
         design = design_from_arrays(
-            endog, exog, tensors, kind=family.response_kind, event=event, missing=missing, **given
+            endog, exog, tensors, kind=family.response_kind, event=level, missing=missing, **given
         )
         self._start(design, family)
 
@@ -86,6 +86,7 @@ class TensorGLM:
         family: Any = "gaussian",
         *,
         event: Any = None,
+        reference: Any = None,
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
@@ -99,16 +100,19 @@ class TensorGLM:
         Parameters
         ----------
         formula : str
-            A formulaic formula, which may hold `tucker` and `cp` terms, and random effects
-            such as ``(1 | site)``.
+            A formulaic formula, which may hold `tensor`, `tucker` and `cp` terms, and random
+            effects such as ``(1 | site)``.
         data : pandas or polars data frame, or dict
             Names that it lacks are looked up in the caller's scope.
         family : str or statsmodels family
             "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian" or
             "negative_binomial" (whose dispersion is estimated), with statsmodels' default link.
-            "ordinal" is proportional odds, and "cox" takes the response ``Surv(time, event)``.
+            "ordinal" is proportional odds, "multinomial" is for classes without an order, and
+            "cox" takes the response ``Surv(time, event)``.
         event : optional
-            The level of a two-level response that counts as 1; by default the last.
+            The level of a two-level response that counts as 1; by default the last, or "Yes".
+        reference : optional
+            The class that a multinomial model compares the others with; by default the first.
         offset, exposure, freq_weights, var_weights : column name or array of shape (n,)
         subset : booleans, a boolean column's name, or row labels
         missing : {"drop", "raise"}
@@ -131,7 +135,7 @@ class TensorGLM:
             data,
             kind=family.response_kind,
             context=ChainMap(dict(caller.f_locals), caller.f_globals),
-            event=event,
+            event=_named_level(family, event, reference),
             subset=subset,
             missing=missing,
             trusted=trusted,
@@ -149,15 +153,20 @@ class TensorGLM:
 
     @property
     def endog(self) -> pd.Series:
-        """The response on the rows in use, as numbers."""
+        """The response on the rows in use, as numbers. Levels and classes count from 0."""
         design = self._assembly.design
-        return pd.Series(design.endog, design.index, name=design.endog_name, copy=True)
+        return pd.Series(design.by_subject[:, -1], design.labels, name=design.endog_name, copy=True)
 
     @property
     def exog(self) -> pd.DataFrame:
-        """The covariates' columns on the rows in use."""
+        """The covariates' columns on the rows in use. Each class has a copy of them."""
         design = self._assembly.design
-        return pd.DataFrame(design.exog, design.index, design.exog_names, copy=True)
+        return pd.DataFrame(design.by_subject[:, :-1], design.labels, design.exog_names, copy=True)
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._assembly.design.endog_name
 
     @property
     def exog_names(self) -> list[str]:
@@ -179,6 +188,7 @@ class TensorGLM:
         tune: Any = None,
         groups: Any = None,
         bias_reduction: bool = False,
+        reml: bool = True,
         anchors: Any = "pivot",
         progress: bool | str = "auto",
         n_jobs: int | None = None,
@@ -208,15 +218,18 @@ class TensorGLM:
             with Satterthwaite's degrees of freedom; ``"correction": "CR1"`` gives the plain one.
         tune : {"cv", "loo", "gcv", "reml", "bic"}, splitter or list of (train, test), optional
             How a penalty without `alpha` is tuned. The default is 5-fold cross-validation. For a
-            quadratic penalty it is "reml" (restricted likelihood) beside random effects; and
-            without groups, "loo" (leave-one-out) for many voxels at full rank, or "gcv" given a
+            quadratic penalty it is "reml" (restricted likelihood) beside random effects or splines;
+            and without groups, "loo" (leave-one-out) for many voxels at full rank, or "gcv" given a
             continuous response and five subjects for each low-rank parameter.
         groups : column name or array, optional
             Rows that cross-validation keeps together. By default, the clusters. Rows that share a
             scan stay together in any case.
         bias_reduction : bool
-            Firth's correction, for binomial and Poisson fits. It keeps estimates finite under
-            separation, and removes most of their inflation in small samples.
+            Firth's correction, for binomial, Poisson, ordinal and Cox fits. It keeps estimates
+            finite under separation, and removes most of their inflation in small samples.
+        reml : bool
+            False estimates the variances of random effects and splines by maximum likelihood, in
+            place of restricted maximum likelihood. Likelihood-ratio tests refit so by themselves.
         anchors : "pivot", "first", one list of rows for each mode, or a dict of these by term
             The rows of each factor that `params` fixes. Maps and tests do not depend on them.
         progress : "auto" or bool
@@ -261,9 +274,15 @@ class TensorGLM:
         (3, 2, 2)
         """
         require_criterion("criterion", criterion, ("bic", "aic", "cv"))
-        names = [layout.term.name for layout in self._assembly.layouts]
-        if term not in names and (term is not None or len(names) != 1):
-            raise InputError(f"term={term!r} must name one of the tensor terms, {names}.")
+        names = [layout.term.stem or layout.term.name for layout in self._assembly.layouts]
+        if term not in names and (term is not None or len(set(names)) != 1):
+            listed = list(dict.fromkeys(names))
+            raise InputError(f"term={term!r} must name one of the tensor terms, {listed}.")
+        if any(layout.averaged for layout in self._assembly.layouts):
+            raise InputError(
+                "select_ranks cannot be used with a tensor() term, which has no ranks to choose. "
+                'Beside one, give a tucker or cp term ranks="auto" or "cv".'
+            )
         run, index = self._run(fit_options, "select_ranks"), names.index(term or names[0])
         layout, structures = run.assembly.layouts[index], None
         if candidates is not None:
@@ -303,9 +322,12 @@ class TensorGLM:
         ----------
         cv : int, splitter or list of (train, test)
             The number of shuffled folds, which balance a binary response. A scikit-learn splitter
-            or a list gives positions among the rows in use.
+            or a list gives positions among the rows in use, and may not repeat a training row.
+            A splitter's target is the response, or a Cox model's events.
         groups : column name or array, optional
-            Rows that stay together, as do clusters and rows that share a scan.
+            Rows that stay together, as do clusters and rows that share a scan. The result scores
+            each group too. If they are a covariate's levels, as in ``C(site)``, each held-out
+            level gets its own intercept, and the scores compare rows within it.
         repeats : int
             How many times the rows are shuffled into folds.
         seed : int
@@ -322,20 +344,40 @@ class TensorGLM:
         True
         """
         run = self._run({**fit_options, "groups": groups}, "cross_validate")
-        assembly, design = run.assembly, run.assembly.design
         with running(run.settings):
             procedure = run.procedure(run.assumptions.clusters)
-            rounds = divided(cv, assembly.likelihood, procedure.groups, repeats, seed)
-            models = held_out(assembly, procedure, rounds)
-            measures = compared(assembly.likelihood, models, procedure.groups, seed)
-        grouped = "" if procedure.groups is None else f" in {procedure.groups.max() + 1:,} groups"
-        repeated = f", repeated {len(rounds)} times" * (len(rounds) > 1)
-        description = (
-            f"Held-out prediction of {design.endog_name}: {len(design.rows):,} rows{grouped}, "
-            f"{len(rounds[0])} folds{repeated}."
-        )
-        observed = pd.Series(design.endog, design.index, name=design.endog_name, copy=True)
-        return CrossValidation(observed, (models[0].means, models[1].means), measures, description)
+            return cross_validated(run.assembly, procedure, cv, repeats, seed, groups)
+
+    def learning_curve(
+        self,
+        cv: Any = 5,
+        *,
+        shares: Sequence[float] = (0.125, 0.25, 0.5, 0.75, 1.0),
+        groups: Any = None,
+        repeats: int = 1,
+        seed: int = 0,
+        **fit_options: Any,
+    ) -> LearningCurve:
+        """Would more subjects help? Cross-validate with a growing part of the training rows.
+
+        Parameters
+        ----------
+        cv, groups, repeats, seed, **fit_options
+            As in `cross_validate`.
+        shares : sequence of float
+            The parts of each fold's training rows to fit to, above 0 and at most 1.
+
+        Examples
+        --------
+        >>> import tensorglm as tg
+        >>> data = tg.datasets.simulate(n=200, shape=(6, 5), ranks=1).data
+        >>> tg.glm("y ~ tucker(img, ranks=1)", data).learning_curve().table["n"].tolist()
+        [20, 40, 80, 120, 160]
+        """
+        run = self._run({**fit_options, "groups": groups}, "learning_curve")
+        with running(run.settings):
+            procedure = run.procedure(run.assumptions.clusters)
+            return learning_curve(run.assembly, procedure, cv, shares, repeats, seed)
 
     def _run(self, fit_options: Mapping[str, Any], caller: str = "fit") -> "_Run":
         """Check every argument before any array is read."""
@@ -343,7 +385,7 @@ class TensorGLM:
             raise InputError(f"{caller} takes fit's options but start, not {sorted(unknown)}.")
         asked = SimpleNamespace(**{**_FIT_DEFAULTS, **fit_options})
         options = Options(asked.method, asked.n_starts, asked.tol, asked.maxiter, asked.seed)
-        options = replace(options, bias_reduction=asked.bias_reduction)
+        options = replace(options, bias_reduction=asked.bias_reduction, reml=asked.reml)
         if self._assembly.outdated:
             self._assembly = Assembly(self._assembly.design, self._family)
         settings, assembly = Settings(asked.n_jobs, asked.progress), self._assembly
@@ -356,13 +398,23 @@ class TensorGLM:
             if complete is not design:
                 raise InputError("groups has missing values. Leave those rows out with `subset`.")
         assumptions = Assumptions.checked(asked.scale, asked.cov_type, clusters, asked.cov_kwds)
-        assumptions.require_suits(assembly.likelihood)
+        assumptions.require_suits(assembly.without_terms)
         if options.bias_reduction:
-            require_firth(assembly.likelihood)
+            require_firth(assembly.without_terms.response)
         tune = list(asked.tune) if isinstance(asked.tune, Iterator) else asked.tune
         procedure = Procedure(options, tune, folds, assumptions.is_quasi(self._family))
         assembly.check_anchors(asked.anchors)
         return _Run(self, assembly, procedure, assumptions, asked.anchors, settings)
+
+
+def _named_level(family: Family, event: Any, reference: Any) -> Any:
+    """The one of the two that suits the family."""
+    classes = family.response_kind == "multinomial"
+    if classes and event is not None:
+        raise InputError(f"A multinomial response has no event. Use reference={event!r}.")
+    if reference is not None and not classes:
+        raise InputError(f'reference={reference!r} is for family="multinomial". Leave it out.')
+    return reference if classes else event
 
 
 @dataclass(frozen=True)
@@ -376,7 +428,7 @@ class _Run:
 
     def procedure(self, *groups: Array | None) -> Procedure:
         """It reads the arrays, to keep rows that share a scan together, and any of these groups."""
-        scans, own = shared_scans(self.assembly.prepared), self._procedure.groups
+        scans, own = self.assembly.scans, self._procedure.groups
         if not (more := [codes for codes in (scans, *groups) if codes is not None]):
             return self._procedure
         return replace(self._procedure, groups=joined_codes(more if own is None else [own, *more]))
@@ -389,7 +441,11 @@ class _Run:
             _warn(doubt, DataWarning)
             notes.append(doubt)
         record = record_of(design, fit, assembly.geometries, self.anchors, stated, notes)
-        return TensorGLMResults(Analysis(record, Sample(self.model, design, fit, self.settings)))
+        footprints = [prepared.footprints for prepared in assembly.prepared]
+        pairs = zip(design.terms, assembly.prepared, strict=True)
+        extents = {term.source.name: each.extents for term, each in pairs if each.extents}
+        sample = Sample(self.model, design, fit, self.settings, footprints, extents)
+        return TensorGLMResults(Analysis(record, sample))
 
 
 glm = TensorGLM.from_formula

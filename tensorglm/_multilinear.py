@@ -11,14 +11,20 @@ from tensorglm._types import Array
 
 _SMALL_PRODUCT = 10**6
 _THREADED_FLOPS = 2e7
+_FEW_COLUMNS = 16
 
 
 def contract(array: Array, matrix: Array, axis: int, out: Array | None = None) -> Array:
-    """Replace `axis`, of length p, by q, summing against the rows of a p x q matrix."""
+    """Replace `axis`, of length p, by q, summing against the rows of a p x q matrix.
+
+    Without `out`, that may be any object with a shape, a transpose and a product.
+    """
     shape = array.shape
     p, q = matrix.shape
     before, after = prod(shape[:axis]), prod(shape[axis + 1 :])
-    if after == 1:
+    if not isinstance(matrix, np.ndarray):
+        result = matrix.T @ array.reshape(before, p, after)
+    elif after == 1:
         # BLAS has a fast path for small products, which a batch of them keeps to.
         batch = shape[0] if axis > 1 and before * p * q > _SMALL_PRODUCT else 1
         target: Array | None = None if out is None else out.reshape(batch, before // batch, q)
@@ -85,6 +91,22 @@ def complement(orthonormal: Array) -> Array:
     return np.eye(length)
 
 
+def span(columns: Array, beside: Array | None = None) -> Array:
+    """An orthonormal basis of the columns, which begins with any orthonormal ones `beside` them."""
+    lengths = np.linalg.norm(columns, axis=0)
+    unit = columns / np.where(lengths > 0, lengths, 1.0)
+    if beside is not None:
+        for _ in range(2):  # the second time takes out the rounding of the first
+            unit -= beside @ (beside.T @ unit)
+    elif unit.shape[1] > _FEW_COLUMNS:
+        # Columns that are far from collinear need no singular value decomposition.
+        factor, failed = lapack.dpotrf(unit.T @ unit)
+        if not failed and np.linalg.norm(inverse := lapack.dtrtri(factor)[0]) < 100:
+            return np.asarray(unit @ inverse)
+    left, sizes, _ = np.linalg.svd(unit, full_matrices=False)
+    return left[:, sizes > 1e-11] if beside is None else np.hstack([beside, left[:, sizes > 1e-11]])
+
+
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """For matrices so small that numpy's checks would cost more than the decomposition."""
     left, sizes, right, failed = lapack.dgesvd(matrix, full_matrices=0)
@@ -108,16 +130,44 @@ def peak_signs(matrix: Array) -> Array:
 
 
 def truncation_energy(batch: Array, ranks: Sequence[int]) -> Array:
-    """For each array of a batch, the sum of squares that its sequential HOSVD keeps."""
+    """For each array of a batch, the sum of squares that its sequential HOSVD keeps.
+
+    That depends on which mode is truncated first, so the order must not be the one in which the
+    modes happen to be stored. Shorter modes go first, then those of lower rank, and among equals
+    those whose slices differ most in their sums of squares.
+    """
+    if batch.ndim == 3:  # of matrices, the squared singular values are enough
+        wide = batch if batch.shape[1] <= batch.shape[2] else batch.mT
+        return np.linalg.eigvalsh(wide @ wide.mT)[:, -min(ranks) :].sum(axis=1)
+    kinds = list(zip(batch.shape[1:], ranks, strict=True))
+    keys = np.zeros((3, len(batch), len(kinds)))
+    keys[2], keys[1] = np.transpose(kinds)
+    for mode in range(len(kinds)):
+        if kinds.count(kinds[mode]) > 1:
+            axes = list(range(batch.ndim))
+            slices = np.einsum(batch, axes, batch, axes, [0, mode + 1])
+            keys[0, :, mode] = -slices.var(axis=1, dtype=float)
+    orders, which = np.unique(np.lexsort(keys), axis=0, return_inverse=True)
+    energies = np.empty(len(batch), batch.dtype)
+    for number, order in enumerate(orders):
+        rows = slice(None) if len(orders) == 1 else which.ravel() == number
+        energies[rows] = _energy_in_order(batch[rows], ranks, order)
+    return energies
+
+
+def _energy_in_order(batch: Array, ranks: Sequence[int], order: Array) -> Array:
     count = len(batch)
-    for mode, rank in enumerate(ranks):
-        front = to_front(batch, mode + 1, 1)
-        if rank >= front.shape[1]:
+    for mode in order:
+        front, rank = to_front(batch, mode + 1, 1), ranks[mode]
+        if rank >= min(front.shape[1], prod(front.shape[2:])):
             continue
         flat = front.reshape(count, front.shape[1], -1)
-        vectors = np.linalg.eigh(flat @ flat.transpose(0, 2, 1))[1][:, :, -rank:]
-        kept = (vectors.transpose(0, 2, 1) @ flat).reshape(count, rank, *front.shape[2:])
-        batch = np.moveaxis(kept, 1, mode + 1)
+        if flat.shape[1] <= flat.shape[2]:
+            kept = np.linalg.eigh(flat @ flat.swapaxes(1, 2))[1][:, :, -rank:].swapaxes(1, 2) @ flat
+        else:  # the same rows, as right singular vectors, from the smaller Gram matrix
+            squares, vectors = np.linalg.eigh(flat.swapaxes(1, 2) @ flat)
+            kept = (vectors * np.sqrt(np.abs(squares[:, None])))[:, :, -rank:].swapaxes(1, 2)
+        batch = np.moveaxis(kept.reshape(count, rank, *front.shape[2:]), 1, mode + 1)
     return np.square(batch).reshape(count, -1).sum(axis=1)
 
 

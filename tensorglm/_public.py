@@ -2,10 +2,10 @@
 
 from tensorglm import datasets, errors
 from tensorglm._arrays.bases.basis import Basis, cells, dct, fourier, mirror, pca, wavelet
-from tensorglm._arrays.bases.presence import present
+from tensorglm._arrays.bases.masks import present
 from tensorglm._arrays.downsize import Downsized, downsize
 from tensorglm._arrays.volume import volume
-from tensorglm._design.terms import TensorTerm, cp, tucker
+from tensorglm._design.terms import TensorTerm, cp, tensor, tucker
 from tensorglm._model import TensorGLM, glm
 from tensorglm._penalties import (
     Penalty,
@@ -17,10 +17,13 @@ from tensorglm._penalties import (
     scad,
     smooth,
 )
+from tensorglm._results.association import AssociationResults
 from tensorglm._results.comparisons import RankSelection, anova
-from tensorglm._results.cross_validation import CrossValidation
+from tensorglm._results.evaluation import Evaluation
 from tensorglm._results.loading import load
-from tensorglm._results.prediction import PredictionResults
+from tensorglm._results.meta import MetaAnalysis, meta
+from tensorglm._results.predictions import CrossValidation, LearningCurve, PredictionResults
+from tensorglm._results.reading import Influence, MarginalEffects
 from tensorglm._results.regions import RegionResults
 from tensorglm._results.results import TensorGLMResults
 from tensorglm._results.term import TermResults
@@ -30,9 +33,15 @@ from tensorglm._version import __version__
 from tensorglm.errors import *  # noqa: F403
 
 __all__ = [
+    "AssociationResults",
     "Basis",
     "CrossValidation",
     "Downsized",
+    "Evaluation",
+    "LearningCurve",
+    "MetaAnalysis",
+    "Influence",
+    "MarginalEffects",
     "Penalty",
     "PredictionResults",
     "RankSelection",
@@ -57,6 +66,7 @@ __all__ = [
     "lasso",
     "load",
     "mcp",
+    "meta",
     "mirror",
     "pca",
     "power",
@@ -65,6 +75,7 @@ __all__ = [
     "ridge",
     "scad",
     "smooth",
+    "tensor",
     "tucker",
     "volume",
     "wavelet",

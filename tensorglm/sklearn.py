@@ -70,7 +70,13 @@ class _Estimator(BaseEstimator):
         self.__dict__["transform"] = name
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The estimator's parameters. None of them has parameters of its own."""
+        """The estimator's parameters.
+
+        Parameters
+        ----------
+        deep : bool
+            It has no effect, since no parameter has parameters of its own.
+        """
         return {name: vars(self).get(name) for name in self._get_param_names()}
 
     def __sklearn_tags__(self) -> Any:
@@ -108,7 +114,7 @@ class _Estimator(BaseEstimator):
         maps = {name: np.array(term.coef) for name, term in result.tensors.items()}
         self._layout, self.result_ = layout, result
         self.coef_ = next(iter(maps.values())) if len(maps) == 1 else maps
-        self.intercept_ = float(covariates.get("Intercept", 0.0))
+        self.intercept_: Any = float(covariates.get("Intercept", 0.0))
         self.covariate_coef_ = covariates.drop("Intercept", errors="ignore").to_numpy()
         return self
 
@@ -124,9 +130,9 @@ class _Estimator(BaseEstimator):
         check_is_fitted(self, "result_")
         data = X if self._layout is None else self._layout.split(self._checked(X, reset=False))
         values: Array = self.result_.predict(data, which).to_numpy(copy=True)
-        if np.isnan(values).any():
+        if (missing := np.isnan(values).reshape(len(values), -1).any(axis=1)).any():
             raise InputError(
-                f"Row {np.isnan(values).argmax()} of X has a missing value (NaN). Impute or drop "
+                f"Row {missing.argmax()} of X has a missing value (NaN). Impute or drop "
                 "it, or use result_.predict, which gives NaN there."
             )
         return values
@@ -143,7 +149,8 @@ class TensorGLMRegressor(RegressorMixin, _Estimator):
     ----------
     ranks : int, sequence of int, "full", "auto" or "cv"
         As in `tucker`, or the rank of `cp`.
-    structure : {"tucker", "cp"}
+    structure : {"tucker", "cp", "tensor"}
+        "tensor" takes no ranks or penalty, and settles the options that are left out.
     family : str or statsmodels family, optional
         As in `glm`. By default, "gaussian".
     basis, mask, transform, symmetric : optional
@@ -188,12 +195,24 @@ class TensorGLMRegressor(RegressorMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to X and y (n,). Whole-number weights count as repeated rows."""
+        """Fit the model, and return this estimator.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One of the forms that `TensorGLMRegressor` lists, with a row for each subject.
+        y : array of shape (n,)
+            The response.
+        sample_weight : array of shape (n,), optional
+            If all are whole numbers they count as repeated rows, and otherwise as variance weights.
+        """
         if self.family == "cox":
             raise InputError(
                 "family='cox' needs times and events, and an estimator's y is one column. Use "
                 "tg.glm('Surv(time, event) ~ ...', data, 'cox') and its cross_validate."
             )
+        if self.family == "multinomial":
+            raise InputError("family='multinomial' predicts classes. Use TensorGLMClassifier.")
         if self.family == "ordinal" and isinstance(getattr(y, "dtype", None), pd.CategoricalDtype):
             y = pd.Categorical(y)  # an array would lose the order of its levels
         else:
@@ -201,20 +220,35 @@ class TensorGLMRegressor(RegressorMixin, _Estimator):
         return self._fit(X, y, sample_weight, "gaussian" if self.family is None else self.family)
 
     def predict(self, X: Any) -> Array:
-        """The mean response, (n,)."""
+        """The mean response, (n,).
+
+        Parameters
+        ----------
+        X : array or data frame
+            New subjects, in the form that `fit` was given.
+        """
         return self._predicted(X, "mean")
 
 
 class TensorGLMClassifier(ClassifierMixin, _Estimator):
-    """Logistic regression on an array and covariates, as a scikit-learn classifier of two classes.
+    """Logistic regression on an array and covariates, as a scikit-learn classifier.
 
-    X, the parameters and the attributes are those of `TensorGLMRegressor`, except that `family`
-    can only be binomial, with any link. For more classes, wrap it in ``OneVsRestClassifier``.
+    It takes X in the same forms as `TensorGLMRegressor`, and has its attributes too. With more than
+    two classes the model is multinomial, and the coefficients have a first axis for the classes.
+
+    Parameters
+    ----------
+    family : str or statsmodels family, optional
+        For two classes, statsmodels' Binomial gives another link.
+    ranks, structure, basis, mask, transform, symmetric, penalty, alpha
+        The tensor term, as in `TensorGLMRegressor`.
+    shape, n_covariates, formula, fit_intercept, fit_options
+        How X is read and the model is fitted, as in `TensorGLMRegressor`.
 
     Attributes
     ----------
-    classes_ : ndarray of shape (2,)
-        The coefficients describe the odds of the second.
+    classes_ : ndarray
+        The coefficients describe the odds against the first.
 
     Examples
     --------
@@ -227,42 +261,103 @@ class TensorGLMClassifier(ClassifierMixin, _Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.multi_class = self.family in (None, "multinomial")
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to X and the labels y (n,). Whole-number weights count as repeated rows."""
-        family = "binomial" if self.family is None else self.family
-        if family != "binomial" and not isinstance(family, Binomial):
+        """Fit the model, and return this estimator.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One of the forms that `TensorGLMRegressor` lists, with a row for each subject.
+        y : array of shape (n,)
+            The classes' labels.
+        sample_weight : array of shape (n,), optional
+            If all are whole numbers they count as repeated rows, and otherwise as variance weights.
+        """
+        if self.family not in (None, "binomial", "multinomial") and not isinstance(
+            self.family, Binomial
+        ):
             raise InputError(
-                f"family={family!r} cannot classify. Leave it out, or give statsmodels' Binomial "
-                "with a link."
+                f"family={self.family!r} cannot classify. Leave it out, or give statsmodels' "
+                "Binomial with a link."
             )
         y = self._response(y)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
-        if len(classes) > 2:
+        if len(classes) > 2 and self.family not in (None, "multinomial"):
             raise InputError(
-                f"Only binary classification is supported. y has {len(classes)} classes: wrap "
-                "this estimator in OneVsRestClassifier."
+                f"Only binary classification is supported by family={self.family!r}, and y has "
+                f"{len(classes)} classes. Leave family out."
             )
         weights = next(iter(parts.weights(sample_weight, len(y)).values()), 1)
         if len(np.unique(codes[np.broadcast_to(weights, len(y)) > 0])) < 2:
             raise InputError("y has only one class among the rows in use, and two are needed.")
-        self._fit(X, codes.astype(float), sample_weight, family)
         self.classes_ = classes
+        if len(classes) == 2:
+            family = self.family if isinstance(self.family, Binomial) else "binomial"
+            return self._fit(X, codes.astype(float), sample_weight, family)
+        self._fit(X, codes, sample_weight, "multinomial")
+        self._arrange_by_class()
         return self
 
+    def _arrange_by_class(self) -> None:
+        """With a first axis for the classes. The baseline has zeros."""
+        record, count = self.result_._record, len(self.classes_)
+        present = (record.recipe.response.levels or [])[1:]
+
+        def with_zeros(values: Any) -> Array:
+            whole = np.zeros((count, *np.shape(values)[1:]))
+            whole[present] = values
+            return whole
+
+        terms = [np.array(term.coef) for term in self.result_.tensors.values()]
+        maps = {name: with_zeros([terms[i] for i in own]) for name, own in record.stems.items()}
+        self.coef_ = next(iter(maps.values())) if len(maps) == 1 else maps
+        gamma = with_zeros(record.estimate.gamma.reshape(len(present), -1))
+        intercept = record.description.exog_terms.get("Intercept", [])[:1]
+        self.intercept_ = gamma[:, intercept].sum(axis=1)
+        self.covariate_coef_ = np.delete(gamma, intercept, axis=1)
+
     def decision_function(self, X: Any) -> Array:
-        """The linear predictor (n,), measured from where both classes are equally likely."""
+        """The linear predictor (n,), measured from where both classes are equally likely.
+
+        For more classes it is (n, classes): the logarithms of their probabilities.
+
+        Parameters
+        ----------
+        X : array or data frame
+            New subjects, in the form that `fit` was given.
+        """
+        check_is_fitted(self, "result_")
+        if len(self.classes_) > 2:
+            return np.log(np.maximum(self.predict_proba(X), np.finfo(float).tiny))
         return self._predicted(X, "linear") - float(self.result_.family.link(0.5))
 
     def predict_proba(self, X: Any) -> Array:
-        """The probability of each of `classes_`, (n, 2)."""
-        second = self._predicted(X, "mean")
-        return np.column_stack([1 - second, second])
+        """The probability of each of `classes_`, (n, classes).
+
+        Parameters
+        ----------
+        X : array or data frame
+            New subjects, in the form that `fit` was given.
+        """
+        found = self._predicted(X, "mean")
+        if found.ndim == 1:
+            return np.column_stack([1 - found, found])
+        # A class whose rows all had a weight of zero was not in the fit.
+        chances = np.zeros((len(found), len(self.classes_)))
+        chances[:, self.result_._record.recipe.response.levels] = found
+        return chances
 
     def predict(self, X: Any) -> Array:
-        """The more likely class, (n,)."""
-        second = self.predict_proba(X)[:, 1] > 0.5
-        return np.asarray(self.classes_[second.astype(int)])
+        """The likeliest class, (n,).
+
+        Parameters
+        ----------
+        X : array or data frame
+            New subjects, in the form that `fit` was given.
+        """
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[likeliest])

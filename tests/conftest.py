@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import matplotlib
@@ -28,3 +29,17 @@ def shared():
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+@pytest.fixture
+def heeded_signals():
+    """A suite that runs in the background or under nohup would otherwise ignore these."""
+
+    def unhandled(number, _):
+        pytest.fail(f"{signal.Signals(number).name} would have killed the process.")
+
+    handlers = {"SIGINT": signal.default_int_handler, "SIGTERM": unhandled, "SIGHUP": unhandled}
+    earlier = {n: signal.signal(n, handlers[n.name]) for n in signal.Signals if n.name in handlers}
+    yield
+    for number, handler in earlier.items():
+        signal.signal(number, handler)

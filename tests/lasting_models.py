@@ -1,4 +1,4 @@
-"""One small model of each kind that format 2 added, and what its file must answer for good.
+"""One small model of each kind that formats 2 and 3 added, and what its file must answer for good.
 
 `python tests/lasting_models.py` writes the files that do not exist yet, and never another.
 """
@@ -12,7 +12,7 @@ import pandas as pd
 from saved_models import SAVED
 
 import tensorglm as tg
-from tensorglm._analysis import parameters
+from tensorglm._analysis import analysis
 
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "person"}}
 MODELS = {
@@ -38,6 +38,26 @@ MODELS = {
         {"tune": "reml"},
     ),
 }
+MODELS_OF_FORMAT_3 = {
+    "average": ("y ~ age + tensor(img) + tensor(covariances)", "gaussian", {}),
+    "tangent": (
+        'died ~ ns(age, 2) + tucker(covariances, 1, symmetric=True, transform="tangent")',
+        "binomial",
+        {"bias_reduction": True},
+    ),
+    "slopes": (
+        "y ~ s(age, k=5) + (1 + age | person) + tucker(img, 1)",
+        "gaussian",
+        {"reml": False},
+    ),
+    "graph": ('y ~ age + tucker(links, "full", penalty=smooth(adjacency=RING))', "gaussian", {}),
+    "thresholds": ("grade ~ age + tucker(links, 1, symmetric=True)", "ordinal", {}),
+    "classes": ("grade ~ age + cp(img, 1, penalty=ridge(0.1))", "multinomial", {}),
+    "shareable": ('Surv(days, died) ~ age + tucker(img, "full", penalty=ridge(1))', "cox", {}),
+}
+RING = dict.fromkeys((0, 1), np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0))
+FILES = {f"format2-{name}": model for name, model in MODELS.items()}
+FILES |= {f"format3-{name}": model for name, model in MODELS_OF_FORMAT_3.items()}
 
 
 def cohort(first=0, n=96):
@@ -61,11 +81,13 @@ def cohort(first=0, n=96):
     }
     labelled = [pd.DataFrame(each, nodes, nodes) for each in links]
     wide = np.cos(np.arange(1100) * waves[:, 144:145] * 9).reshape(n, 11, 10, 10)
+    columns["covariances"] = links @ links / 4 + np.eye(4)
     return columns | {"img": img, "links": labelled, "wide": wide}
 
 
 def answers(name, result):
-    # Only the mixed model is saved with its groups' effects.
+    # Only the models "mixed" and "slopes" are saved with their groups' effects.
+    version, name = name.split("-")
     new = cohort(200, 3) | ({"site": [9, 9, 9]} if name == "ordinal" else {})
     values = {
         "predictions": result.predict(new),
@@ -83,19 +105,31 @@ def answers(name, result):
     if name == "ordinal":
         values["thresholds"] = [result.thresholds, result.thresholds_bse]
         values["chances"] = result.predict(new, "prob")["severe"]
-    if name == "cox":
+    if name in ("cox", "shareable"):
         values["survival"] = result.survival(new, [3, 8])
+    if name == "average":
+        values["weights"] = result.tensors["covariances"].candidates["weight"]
+    if name == "slopes":
+        values["covariances"] = result.random_covariances["person"]
+    if name in ("thresholds", "classes"):
+        values["errors"] = result.get_prediction(new).se_mean
+    if version == "format3":
+        values["fingerprint"] = list(bytes.fromhex(result.fingerprint))
     return {key: np.ravel(value).tolist() for key, value in values.items()}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tg.TensorGLMWarning)
-    for name, (formula, family, options) in MODELS.items():
-        if (path := SAVED / f"format2-{name}.tgm").exists():
+    for stem, (formula, family, options) in FILES.items():
+        if (path := SAVED / f"{stem}.tgm").exists():
             continue
+        name = stem.partition("-")[2]
         fitted = tg.glm(formula, cohort(n=12 if name == "span" else 96), family).fit(**options)
         # A term too large for its covariance would make too large a file to keep here.
-        with mock.patch.object(parameters, "_ROOM", 0 if name == "large" else parameters._ROOM):
-            fitted.save(path, random_effects=name == "mixed")
-        lines = [f" {json.dumps(k)}: {json.dumps(v)}" for k, v in answers(name, fitted).items()]
+        with mock.patch.object(analysis, "_ROOM", 0 if name == "large" else analysis._ROOM):
+            grouped = name in ("mixed", "slopes")
+            fitted.save(path, shareable=name == "shareable", random_effects=grouped)
+        # A shareable file answers less than the fit that it was made from.
+        fitted = tg.load(path) if name == "shareable" else fitted
+        lines = [f" {json.dumps(k)}: {json.dumps(v)}" for k, v in answers(stem, fitted).items()]
         path.with_suffix(".json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -77,10 +77,11 @@ say("cox.survival", summary(survfit(fit, d[1:2, ]), times = c(2, 7.5))$surv)
 say("cox.concordance", concordance(fit)$concordance)
 """
 
-if __name__ == "__main__":
+
+def store_answers(data, code, path):
     with tempfile.TemporaryDirectory() as folder:
-        study().drop(columns="img").to_csv(table := Path(folder, "study.csv"))
-        (script := Path(folder, "answers.R")).write_text(SCRIPT)
+        data.drop(columns="img").to_csv(table := Path(folder, "study.csv"))
+        (script := Path(folder, "answers.R")).write_text(code)
         said = subprocess.run(
             ["Rscript", script, table], stdout=subprocess.PIPE, check=True, text=True
         )
@@ -90,4 +91,8 @@ if __name__ == "__main__":
     lines = ",\n".join(
         f" {json.dumps(name)}: {json.dumps(values)}" for name, values in answers.items()
     )
-    ANSWERS.write_text(f"{{\n{lines}\n}}\n")
+    path.write_text(f"{{\n{lines}\n}}\n")
+
+
+if __name__ == "__main__":
+    store_answers(study(), SCRIPT, ANSWERS)

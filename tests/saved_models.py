@@ -1,6 +1,6 @@
 """A model that uses most of the saved format, and ways to alter a saved file.
 
-`python tests/saved_models.py` writes the current version's lasting file, if there is none yet.
+At a release, `python tests/saved_models.py` writes its format's lasting file if there is none yet.
 """
 
 import json

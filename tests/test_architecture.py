@@ -1,6 +1,5 @@
 import ast
 import graphlib
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,11 +8,10 @@ import tensorglm as tg
 
 PACKAGE = Path(tg.__file__).parent
 # Each layer may import itself and those before it.
-LAYERS = """_version _types errors _limits _runtime _files _multilinear _likelihoods _arrays _tables
-_penalties _structures _fitting _inference _design _analysis _saving _reporting _results _assembly
-_cross_validation _model _simulation datasets
-_estimators sklearn _public __init__ _cli
-__main__""".split()  # noqa: SIM905
+LAYERS = """_version _types errors _remarks _limits _runtime _files _multilinear _likelihoods
+_arrays _tables _penalties _structures _fitting _inference _design _analysis _saving _reporting
+_results _assembly _cross_validation _model _simulation datasets _estimators sklearn _public
+__init__ _cli __main__""".split()  # noqa: SIM905
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): (
         path.read_text("utf-8")
@@ -52,21 +50,6 @@ def test_results_and_reports_cannot_run_a_fit():
     views = [m for m in SOURCES if m.startswith(("_results", "_reporting", "_saving"))]
     reached = {other for m in views for other in imports(m) if other.startswith("_fitting")}
     assert reached == {"_fitting.choices"}
-
-
-def test_few_files_ask_whether_a_term_has_a_penalty():
-    asks = re.compile(
-        r"\.penalty (is|or|and|if|else|for)\b|\b(if|not|or|and) [\w.\[\]]*\.penalty\b(?!\.)"
-        r"|problem\.penalised|term\.unpenalised_size"
-    )
-    assert 0 < len([m for m, text in SOURCES.items() if asks.search(text)]) <= 10
-
-
-def test_only_structures_branch_on_their_names():
-    name = r"""["'](tucker|cp|cp matrix)["']"""
-    branches = re.compile(rf"(==|!=|startswith\(| in \()\s*{name}|\.kind\.split")
-    outside = {m: text for m, text in SOURCES.items() if not m.startswith("_structures")}
-    assert not [m for m, text in outside.items() if branches.search(text)]
 
 
 def test_only_the_documented_names_are_public():

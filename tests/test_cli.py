@@ -15,10 +15,10 @@ import pytest
 import statsmodels.api as sm
 
 import tensorglm as tg
-from tensorglm._arrays.cohorts import blocks
+from tensorglm._arrays.cohorts import cohort
 from tensorglm._cli import main, signals
 from tensorglm._cli.output import file_stems
-from tensorglm._likelihoods.registry import FAMILY_NAMES as FAMILIES
+from tensorglm._likelihoods import FAMILY_NAMES as FAMILIES
 from tensorglm._runtime import current
 
 FORMULA = "y ~ age + tucker(img, ranks=1)"
@@ -73,8 +73,8 @@ def contents(folder="out"):
 def test_fit_predict_and_replicate_agree_with_python(fit, run, files, table):
     expected = tg.glm(FORMULA, files[1]).fit()
     status, out, _ = fit("--background", "scans/000.nii", "--threshold", 0.05)
-    assert status == 0 and out.rstrip() == expected.summary().as_text()
-    assert len(contents()) == 9
+    assert status == 0 and out.startswith(f"{expected.summary().as_text()}\n\nWhat goes with")
+    assert len(contents()) == 12
     image = nib.load("out/img_z.nii.gz")
     np.testing.assert_allclose(image.get_fdata(), expected.tensors["img"].tvalues, rtol=1e-5)
     np.testing.assert_allclose(pd.read_csv("out/coefficients.csv")["se"], expected.bse[:2])
@@ -105,13 +105,13 @@ def test_model_options_reach_the_fit(fit, table):
 
 @pytest.mark.usefixtures("no_report")
 def test_jobs_limits_the_reading_that_a_formula_starts(fit, no_report, monkeypatch):
-    threads, run_blocks = set(), blocks.thread_map
+    threads, run_blocks = set(), cohort.thread_map
 
     def watched(*arguments):
         threads.add(current().threads)
         return run_blocks(*arguments)
 
-    monkeypatch.setattr(blocks, "thread_map", watched)
+    monkeypatch.setattr(cohort, "thread_map", watched)
     monkeypatch.setattr("tensorglm._runtime.available_cores", lambda: 4)
     assert fit("--jobs", 1, formula="y ~ I(volume(img) ** 2) + tucker(img, ranks=1)")[0] == 0
     assert threads == {1}
@@ -151,8 +151,10 @@ def test_names_stay_text(fit, run, table):
     ]
 
 
-@pytest.mark.usefixtures("no_report")
-@pytest.mark.parametrize("stop, status", [(signal.SIGINT, 130), (signal.SIGTERM, 130), (None, 1)])
+@pytest.mark.usefixtures("no_report", "heeded_signals")
+@pytest.mark.parametrize(
+    "stop, status", [("SIGINT", 130), ("SIGTERM", 130), ("SIGHUP", 130), (None, 1)]
+)
 def test_an_interrupted_run_leaves_the_earlier_output(fit, monkeypatch, stop, status):
     fit()
     Path("out/notes.txt").write_text("mine")
@@ -161,14 +163,23 @@ def test_an_interrupted_run_leaves_the_earlier_output(fit, monkeypatch, stop, st
     def interrupt(*_, **__):
         if stop is None:
             raise MemoryError
-        signal.raise_signal(stop)
+        signal.raise_signal(signal.Signals[stop])
 
     monkeypatch.setattr(tg.TensorGLMResults, "report", interrupt)
     assert fit(formula="y ~ sex + tucker(img, ranks=1)")[0] == status
     assert contents() == earlier
 
 
-@pytest.mark.usefixtures("no_report")
+@pytest.mark.usefixtures("no_report", "heeded_signals")
+def test_a_run_under_nohup_outlives_its_terminal(fit, monkeypatch):
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    monkeypatch.setattr(
+        tg.TensorGLMResults, "report", lambda *_, **__: signal.raise_signal(signal.SIGHUP)
+    )
+    assert fit()[0] == 0 and len(contents()) == 12
+
+
+@pytest.mark.usefixtures("no_report", "heeded_signals")
 def test_an_interrupt_cannot_split_the_set(fit, monkeypatch):
     replace = os.replace
 
@@ -178,7 +189,7 @@ def test_an_interrupt_cannot_split_the_set(fit, monkeypatch):
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(os, "replace", interrupted)
-    assert fit()[0] == 0 and len(contents()) == 9
+    assert fit()[0] == 0 and len(contents()) == 12
 
 
 @pytest.mark.usefixtures("no_report")
@@ -186,7 +197,7 @@ def test_earlier_maps_are_kept_and_named(fit):
     fit()
     err = fit(formula="y ~ age + tucker(img, ranks=1, penalty=lasso(0.05))")[2]
     assert "not from this fit: 'img_p.nii.gz', 'img_se.nii.gz', 'img_z.nii.gz'" in err
-    assert len(contents()) == 9
+    assert len(contents()) == 12
 
 
 @pytest.mark.parametrize(
@@ -255,7 +266,7 @@ def test_the_stroke_cohort_as_it_is_published(run, shared, tmp_path):
 
     status, _, err = run(*command, "--missing", "89+", "--drop-missing-files")
     assert status == 0 and "missing nihss (399), missing age (44), missing img (156)" in err
-    assert tg.load(tmp_path / "model.tgm").nobs == 906 and len(contents(tmp_path)) == 9
+    assert tg.load(tmp_path / "model.tgm").nobs == 906 and len(contents(tmp_path)) == 12
     source = nib.load(soop / "NIfTI" / "bwsrsub-2_lesion.nii.gz")
     np.testing.assert_allclose(nib.load(tmp_path / "img_coef.nii.gz").affine, source.affine)
 

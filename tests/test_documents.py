@@ -18,7 +18,13 @@ from tensorglm._cli import main
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [p for p in sorted(ROOT.glob("docs/*.md")) if "```python" in p.read_text("utf-8")]
-TUTORIALS = {"stroke.md": "soop", "eeg.md": "eeg", "models.md": "soop"}
+TUTORIALS = {
+    "stroke.md": "soop",
+    "replication.md": "soop",
+    "eeg.md": "eeg",
+    "hcp.md": "hcp",
+    "models.md": "soop",
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorglm.TensorGLMWarning")
 
@@ -32,10 +38,11 @@ def scratch(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def small(shared, tmp_path_factory):
-    """The real data, with the stroke cohort cut down to 100 rows and every third voxel."""
+    """The real data, with the stroke cohort cut down to 100 rows and every eighth voxel."""
     data, stroke = tmp_path_factory.mktemp("small") / "data", shared / "data" / "soop"
     (maps := data / "soop" / "NIfTI").mkdir(parents=True)
-    (data / "eeg").symlink_to(shared.resolve() / "data" / "eeg")
+    for name in ("eeg", "hcp"):
+        (data / name).symlink_to(shared.resolve() / "data" / name)
     lines = (stroke / "participants.tsv").read_text().splitlines()[:101]
     (maps.parent / "participants.tsv").write_text("\n".join(lines))
     shutil.copyfile(stroke / "NIfTI" / "ArterialAtlas136.txt", maps / "ArterialAtlas136.txt")
@@ -43,8 +50,8 @@ def small(shared, tmp_path_factory):
     for path in (stroke / "NIfTI" / f"{name}.nii.gz" for name in names):
         if path.exists():
             image = nib.load(path)
-            thinned = np.asanyarray(image.dataobj)[::3, ::3, ::3]
-            nib.save(nib.Nifti1Image(thinned, image.affine * [3, 3, 3, 1]), maps / path.name)
+            thinned = np.asanyarray(image.dataobj)[::8, ::8, ::8]
+            nib.save(nib.Nifti1Image(thinned, image.affine * [8, 8, 8, 1]), maps / path.name)
     return data.parent
 
 
@@ -64,13 +71,22 @@ def test_examples_run(page, request):
 
 
 def test_the_readme_shows_the_steps_of_the_tutorial():
-    def steps(page):
-        blocks = BLOCK.findall((ROOT / page).read_text("utf-8"))
-        code = "".join(code for language, code in blocks if language == "python")
+    def steps(code):
         return list(map(ast.unparse, ast.parse(code).body))
 
-    shown = steps("README.md")
-    assert len(shown) > 5 and shown == [step for step in steps("docs/stroke.md") if step in shown]
+    shown, tutorial = steps(blocks_of("README.md")[0]), steps("".join(blocks_of("docs/stroke.md")))
+    assert len(shown) > 5 and shown == [step for step in tutorial if step in shown]
+
+
+def test_the_readme_shows_what_its_tucker_model_prints(capsys):
+    exec("import tensorglm as tg\n" + blocks_of("README.md")[1])
+    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    assert shown[1] in capsys.readouterr().out
+
+
+def blocks_of(page):
+    blocks = BLOCK.findall((ROOT / page).read_text("utf-8"))
+    return [code for language, code in blocks if language == "python"]
 
 
 def run(name, monkeypatch, capsys):

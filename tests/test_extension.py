@@ -10,68 +10,24 @@ from scipy import optimize
 from studies import assert_close, fit, fit_term, flat, simulate
 
 import tensorglm as tg
-from tensorglm._fitting.systems import ParameterSystem, SubjectSystem
+from tensorglm._fitting.information import ParameterSystem, SubjectSystem
 from tensorglm._likelihoods import FAMILIES, Family, Likelihood, Weight, Working
 from tensorglm._penalties import PENALTIES
-from tensorglm._structures import STRUCTURES, Chart, Point, Structure
+from tensorglm._structures import STRUCTURES, LinearStructure, Point
 
 
 @dataclass(frozen=True)
-class Diagonal(Structure):
+class Diagonal(LinearStructure):
     """Matrices that are zero off the diagonal."""
 
     kind = "diagonal"
-    linear = True
     size = property(lambda self: self.shape[0])
-    block_shapes = property(lambda self: [self.shape[:1]])
-
-    def dense(self, point):
-        return np.diag(point.core)
-
-    def jacobian(self, arrays, point):
-        return arrays.flat()[:, :: self.size + 1].copy()
 
     def differential(self, point, changes):
         return changes[:, :, None] * np.eye(self.size)
 
-    def curvature(self, point, array):
-        return {}
-
     def truncate(self, array):
         return Point(np.diag(array), ())
-
-    def chart(self, point, on=None, quadratic=True):
-        return DiagonalChart(self, point)
-
-    def contains(self, other):
-        return other == self
-
-    def choose_anchors(self, point, anchors):
-        return ()
-
-    def accepts(self, anchors):
-        return not anchors
-
-    def anchored(self, point, anchors, changes):
-        return point, changes
-
-    def free(self, anchors):
-        return np.ones(self.size, bool)
-
-    def canonical(self, point, keep_zeros):
-        return point
-
-
-class DiagonalChart(Chart):
-    penalised = slice(None)
-    lifts = property(lambda self: [np.eye(self.size)])
-
-    def __init__(self, structure, point):
-        self.structure, self.point = structure, point
-        self.position = self.values = point.core
-
-    def move(self, step):
-        return DiagonalChart(self.structure, Point(self.position + step, ()))
 
 
 def test_a_new_structure(monkeypatch, tmp_path):
@@ -85,6 +41,10 @@ def test_a_new_structure(monkeypatch, tmp_path):
         assert_close(each.params, expected.params)
         assert_close(np.diag(each.tensors["img"].bse), expected.bse[2:])
         assert "diagonal (4,4)" in str(each.summary())
+        assert each.term_test().pvalue < 0.05
+        assert_close(
+            each.predict(data | {"exog": np.column_stack(columns[:2])}), expected.fittedvalues
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,7 +77,9 @@ def test_a_new_penalty(monkeypatch, tmp_path):
 
     assert_close(result.params, optimize.minimize(objective, np.zeros(7), tol=1e-12).x, 1e-5)
     result.save(tmp_path / "model")
-    assert tg.load(tmp_path / "model").tensors["img"].penalty == result.tensors["img"].penalty
+    loaded = tg.load(tmp_path / "model")
+    assert loaded.tensors["img"].penalty == result.tensors["img"].penalty
+    assert loaded.term_test().pvalue == result.term_test().pvalue < 0.05
 
 
 def correlation(n):
@@ -174,6 +136,19 @@ def test_a_new_likelihood_gives_generalised_least_squares(series):
     expected = sm.GLS(series["y"], design, correlation(90)).fit()
     for name in ("params", "bse", "pvalues", "llf", "scale"):
         assert_close(getattr(result, name), getattr(expected, name))
+
+
+def test_a_new_likelihood_is_saved_by_its_name(series, tmp_path, monkeypatch):
+    result = fit("y ~ age + tucker(img, 1)", series, "correlated")
+    result.save(tmp_path / "model")
+    loaded = tg.load(tmp_path / "model")
+    assert str(loaded.summary()) == str(result.summary())
+    assert_close(loaded.predict(series), result.fittedvalues)
+    monkeypatch.delitem(FAMILIES, "correlated")
+    with pytest.raises(tg.ModelFileError, match="not known"):
+        tg.load(tmp_path / "model")
+    with pytest.raises(tg.InputError, match="cannot be saved"):
+        result.save(tmp_path / "other")
 
 
 @pytest.mark.parametrize("term", ["1", "'full', penalty=lasso(0.05)", "2, penalty=ridge(0.3)"])

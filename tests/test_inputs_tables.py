@@ -1,6 +1,7 @@
 """A table saved in each of the usual ways gives the clean file's fit, or names the cause."""
 
 import csv
+import warnings
 
 import numpy as np
 import openpyxl
@@ -100,6 +101,41 @@ def test_undeclared_stray_text_is_named(name, clean, tmp_path):
     (as_workbook if name.endswith("xlsx") else as_text)(clean[0], tmp_path / name, **WAYS[name])
     with pytest.raises(tg.InputError, match=r"'age'.*89\+"):
         tg.glm(FORMULA, tg.read_table(tmp_path / name))
+
+
+@pytest.mark.parametrize("name", WAYS)
+def test_each_way_of_typing_gives_the_clean_fit_or_a_message(name, tmp_path):
+    rng = np.random.default_rng(0)
+    rows = [["y", "site", "dose"]]
+    rows += [[f"{rng.random():.2f}", "AB"[i // 10], f"{1 + i / 10:.1f}"] for i in range(20)]
+
+    def fitted(rows):
+        save = as_workbook if name.endswith("xlsx") else as_text
+        # A title in a code page has its own warning, which would hide those that are wanted.
+        save(rows, tmp_path / name, **({} if name == "windows.csv" else WAYS[name]))
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", tg.DataWarning)
+            return tg.glm("y ~ site + dose", tg.read_table(tmp_path / name)).fit().params
+
+    def typed(column, cell):
+        changed = [row.copy() for row in rows]
+        changed[6][column] = cell
+        return changed
+
+    for column, cell in [(1, " A\xa0"), (2, "1.50")]:
+        assert_allclose(fitted(typed(column, cell)), fitted(rows))
+    for column, cell in [
+        (1, "a"),
+        (1, "A."),
+        (2, "-999"),
+        (2, "<1"),
+        (2, "Not done"),
+        (2, "26:00"),
+    ]:
+        with pytest.raises((tg.InputError, tg.DataWarning), match=repr(rows[0][column])):
+            fitted(typed(column, cell))
+    with pytest.raises(tg.InputError, match="Line .*header="):
+        fitted(rows[1:])
 
 
 def test_identifiers_keep_their_zeros_and_find_their_files(tmp_path):

@@ -28,6 +28,7 @@ def test_bars_appear_only_for_long_work_in_a_terminal(terminal, long, shown, cap
     assert bool(capsys.readouterr().err) == shown
 
 
+@pytest.mark.usefixtures("heeded_signals")
 def test_an_interrupt_stops_a_pass_within_a_few_blocks(monkeypatch):
     calls, kernel = [], passes._Inner.__call__
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from support import options, print_rows
+from support import options, write_table
 
 import tensorglm as tg
 
@@ -55,5 +55,5 @@ def rows() -> Iterator[list[str]]:
 
 
 models = ["Tucker, ridge", "CP, ridge", "Tucker", "CP", "Flat ridge", "Covariates alone"]
-print_rows(["Basis", "Size", *models], rows())
+write_table("paper-pipeline", ["Basis", "Size", *models], rows(), args.manual)
 print(f"\n{held_out.sum()} of {len(table)} patients held out; * separation or no convergence")

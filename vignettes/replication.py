@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from support import options, print_rows
+from support import options, write_table
 
 import tensorglm as tg
 
@@ -33,7 +33,6 @@ for name, data in sites.items():
     pvalues = (f"{p:.2g}" for p in (*table["pvalue"], shared.pvalue))
     rows.append([name, f"{slope:.2f} ({low:.2f} to {high:.2f})", *pvalues])
 
-print_rows(
-    ["The new site has", "Slope (95% interval)", "Pattern p", "Subspace p", "One B for both, p"],
-    rows,
-)
+tests = ["Pattern p", "Subspace p", "One B for both, p"]
+header = ["The new site has", "Slope (95% interval)", *tests]
+write_table("paper-replication", header, rows, args.manual)

@@ -20,8 +20,7 @@ table["lesion"] = tg.image_paths(
     table, f"{maps}/bwsr{{participant_id}}_lesion.nii.gz", missing="drop"
 )
 model = tg.glm(
-    'nihss ~ age + np.cbrt(volume(lesion)) + tucker(lesion, ranks="cv", basis=cells(8),'
-    ' transform="sqrt", mask=present(10), penalty=smooth())',
+    "nihss ~ age + np.cbrt(volume(lesion)) + tensor(lesion)",
     table[:200] if args.quick else table,
 )
 if not args.quick:
@@ -29,7 +28,12 @@ if not args.quick:
 result = model.fit()
 print(result.summary(), end="\n\n")
 term = result.tensors["lesion"]
+association = term.association(
+    atlas=maps / "ArterialAtlas136.nii.gz", names=maps / "ArterialAtlas136.txt"
+)
+print(association, end="\n\n")
 regions = term.regions(maps / "ArterialAtlas136.nii.gz", maps / "ArterialAtlas136.txt")
 print(regions)
 term.plot("overlap").savefig(args.out / "stroke_overlap.png", dpi=100)
+association.plot().savefig(args.out / "stroke_association.png", dpi=100)
 regions.plot(max_rows=10).savefig(args.out / "stroke_regions.png", dpi=120)

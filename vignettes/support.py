@@ -1,6 +1,7 @@
 """What the vignettes share: their options, and the paper's way of simulating a study."""
 
 import argparse
+import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -13,7 +14,9 @@ import tensorglm as tg
 
 def options(description: str | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--quick", action="store_true", help="a small version, in seconds")
+    purpose = parser.add_mutually_exclusive_group()
+    purpose.add_argument("--quick", action="store_true", help="a small version, in seconds")
+    purpose.add_argument("--manual", action="store_true", help="put its table in docs/paper.md")
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for figures")
     # The studies fit wrong ranks and small samples on purpose.
     warnings.simplefilter("ignore", tg.TensorGLMWarning)
@@ -44,3 +47,16 @@ def print_rows(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print("", " | ".join(header), "|".join(["---"] * len(header)), sep="\n")
     for row in rows:
         print(*row, sep=" | ", flush=True)
+
+
+def write_table(
+    name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], manual: bool
+) -> None:
+    """Print a table, and on request put it in the manual as the benchmarks do."""
+    if manual:
+        sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
+        import common
+
+        common.write_table(name, header, rows)
+    else:
+        print_rows(header, rows)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from support import normal_tucker, options, print_rows, respond, rmse
+from support import normal_tucker, options, respond, rmse, write_table
 
 import tensorglm as tg
 
@@ -47,7 +47,8 @@ def rows(length: int, rng: np.random.Generator) -> Iterator[list[object]]:
         ]
 
 
-header = ["Array", "Ranks", "Tucker df", "CP df", "Tucker RMSE (SD)", "Over the bound", "Paper"]
+header = ["Array", "Ranks", "Tucker df", "CP df", "Tucker RMSE (SD)", "Over the bound"]
+header += ["Paper's Tucker RMSE", "CP RMSE (SD)", "Paper's CP RMSE"]
 table = (row for length in cells for row in rows(length, np.random.default_rng(length)))
-print_rows([*header, "CP RMSE (SD)", "Paper"], table)
+write_table("paper-tucker-against-cp", header, table, args.manual)
 print(f"\n{replications} replications a cell")

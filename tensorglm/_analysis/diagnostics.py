@@ -1,16 +1,22 @@
-"""What a reader of a fit must be told, each thing as what it is."""
+"""What a reader of a fit must be told: of the estimate, the response and the arguments."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
+from typing import TypeVar
 
 import numpy as np
 
+from tensorglm._design.design import Design
 from tensorglm._fitting import Solution, times_best
 from tensorglm._inference.assumptions import EXACT, few_clusters
+from tensorglm._inference.classes import has_classes
+from tensorglm._inference.comparison import overdispersion
 from tensorglm._inference.estimate import Estimate
 from tensorglm._inference.fit import Fit
-from tensorglm._inference.likelihood_ratio import overdispersion
 from tensorglm.errors import (
     ConvergenceWarning,
+    DataWarning,
     IdentifiabilityWarning,
     InferenceWarning,
     SeparationWarning,
@@ -18,6 +24,7 @@ from tensorglm.errors import (
     TuningWarning,
 )
 
+T = TypeVar("T")
 Finding = tuple[str, type[TensorGLMWarning]]
 
 # The fewest subjects for each parameter at which 95% voxel intervals still covered 93% in
@@ -25,6 +32,8 @@ Finding = tuple[str, type[TensorGLMWarning]]
 _ENOUGH_SUBJECTS = 5.0
 _ENOUGH_FOR_BINARY = 15
 _ENOUGH_FOR_RANKS = 10
+# Under these, the logarithm of an exposure multiplies a rate or a hazard.
+_RATE_LINKS = ("Log", "CLogLog")
 
 
 def warnings_about(fit: Fit, estimate: Estimate, exog_names: Sequence[str]) -> list[Finding]:
@@ -47,17 +56,17 @@ def warnings_about(fit: Fit, estimate: Estimate, exog_names: Sequence[str]) -> l
 def notes_about(solution: Solution, estimate: Estimate) -> Iterator[str]:
     """Facts that bear on reading the fit and are no fault in it."""
     terms = solution.problem.terms
-    for index, selection in solution.selections.items():
+    for name, selection in _by_stem(solution, solution.selections).items():
         yield (
-            f"The ranks of {terms[index].name!r} were chosen from the data by "
+            f"The ranks of {name!r} were chosen from the data by "
             f"{selection.criterion.upper()}. Intervals do not account for that choice; the "
             "term's test does not depend on it."
         )
-    for index, path in solution.paths.items():
+    for name, path in _by_stem(solution, solution.paths).items():
         x, y, _ = path.divisors
         units = "X and y over those divisors" if path.standardised else "the data's own units"
         yield (
-            f"The penalty of {terms[index].name!r} was chosen from the data by "
+            f"The penalty of {name!r} was chosen from the data by "
             f"{path.criterion.upper()} (divisors: X {x:.4g}, y {y:.4g}; alpha refers to {units}). "
             "Intervals do not account for that choice; the term's test does not depend on it."
         )
@@ -73,26 +82,30 @@ def notes_about(solution: Solution, estimate: Estimate) -> Iterator[str]:
         )
     if estimate.withheld:
         yield f"There are no standard errors or Wald p-values, because {estimate.withheld}."
-    elif solution.problem.penalised:
+    elif any(term.penalised for term in terms):
         yield (
             "Penalised estimates are shrunk towards zero, and their degrees of freedom are "
             "effective ones. Their intervals take the penalty as a prior, and hold only roughly "
             "and on average over the voxels. Voxel p-values and contrasts describe the shrunken "
             "estimate, and are no test of B."
         )
-    if (
-        1
-        < (times := times_best(solution.optima or (0.0,), solution.iterate))
-        < len(solution.optima)
-    ):
+        if solution.selections or solution.paths:
+            yield (
+                "Voxel intervals cover the voxels that have no effect, but often miss those that "
+                "matter: in simulations with a tuned penalty or ranks='cv', 95% intervals held "
+                "from none to nearly all of those. To bound an effect, use regions()."
+            )
+    times = times_best(solution.optima, solution.iterate)
+    if 1 < times < len(solution.optima):
         yield f"Starts disagree: {times} of {len(solution.optima)} reached the optimum shown."
 
 
 def _convergence(solution: Solution) -> Iterator[Finding]:
     if rows := solution.separated:
+        what = "rows" if solution.problem.response.family.width == 1 else "chances of a class"
         yield (
-            f"Separation: {rows} rows are predicted perfectly, so some estimates are infinite and "
-            "their standard errors mean nothing. Add a penalty such as ridge() to the tensor "
+            f"Separation: {rows} {what} are predicted perfectly, so some estimates are infinite "
+            "and their standard errors mean nothing. Add a penalty such as ridge() to the tensor "
             f"term, or remove the covariate that separates them.{_offer_firth(solution)}",
             SeparationWarning,
         )
@@ -119,11 +132,19 @@ def _convergence(solution: Solution) -> Iterator[Finding]:
 
 def _unidentified(solution: Solution, estimate: Estimate, names: Sequence[str]) -> Iterator[str]:
     covariates = solution.problem.covariates
-    collinear = np.abs(covariates.null.T * covariates.lengths).max(axis=0, initial=0.0) > 1e-7
+    collinear = (
+        np.abs(covariates.undetermined.T * covariates.lengths).max(axis=0, initial=0.0) > 1e-7
+    )
     if collinear.any():
+        remedy = "Drop one of them."
+        if any(re.match(r"c[rsc]\(", name) for name in compress(names, collinear)):
+            remedy = (
+                "The columns of cr(), cs() and cc() add up to the intercept. Give them "
+                'constraints="center", or use ns() or s().'
+            )
         yield (
             f"The covariates {_listed(names, collinear)} are collinear, so their separate effects "
-            "are not estimable. Drop one of them."
+            f"are not estimable. {remedy}"
         )
     for name, count in solution.information.unidentified.items():
         yield (
@@ -131,11 +152,11 @@ def _unidentified(solution: Solution, estimate: Estimate, names: Sequence[str]) 
             "are the same in everyone, symmetric, or collinear with a covariate. They are left "
             "out of the degrees of freedom, and what depends on them has no standard error."
         )
-    for term in solution.problem.terms:
+    for name, term in _by_stem(solution, dict(enumerate(solution.problem.terms))).items():
         if not term.structure.symmetry and (modes := term.arrays.symmetric_modes()):
             argument = True if modes == (0, 1) else modes
             yield (
-                f"The arrays of {term.name!r} are symmetric in modes {modes}, so only the sum of B "
+                f"The arrays of {name!r} are symmetric in modes {modes}, so only the sum of B "
                 "and its transpose is identified, and single entries off the diagonal are "
                 f"arbitrary. Give the term symmetric={argument}."
             )
@@ -156,23 +177,22 @@ def _unidentified(solution: Solution, estimate: Estimate, names: Sequence[str]) 
 
 def _small_sample(fit: Fit) -> Iterator[str]:
     problem = fit.solution.problem
-    likelihood, df = problem.likelihood, fit.solution.information.df
-    if not problem.terms or problem.penalised:
+    likelihood, df = problem.response, fit.solution.information.df
+    if not problem.terms or any(term.penalised for term in problem.terms):
         return
     ratio, enough, counted = likelihood.n / max(df, 1), _ENOUGH_SUBJECTS, "subjects"
     if problem.linear and likelihood.family.least_squares and not fit.assumptions.robust:
         return  # least squares is exact
-    plain = getattr(likelihood, "plain", likelihood)
     if likelihood.effective_size < likelihood.n:
         ratio, counted = likelihood.effective_size / max(df, 1), "events"
+    classes = likelihood.is_binary or has_classes(problem)
     if not likelihood.free_variance and not fit.options.bias_reduction:
-        enough = _ENOUGH_FOR_BINARY if plain.is_binary else _ENOUGH_FOR_RANKS
-    if plain.is_binary and ratio >= enough:
-        events = float(likelihood.freq_weights @ likelihood.y)
-        ratio, counted = (
-            min(events, likelihood.n - events) / max(df, 1),
-            "subjects in the rarer class",
-        )
+        enough = _ENOUGH_FOR_BINARY if classes else _ENOUGH_FOR_RANKS
+    if classes and ratio >= enough:
+        # A class's rows are as many as its copies of the parameters, so that the two cancel.
+        sizes = np.bincount(likelihood.classes.astype(int), likelihood.freq_weights, 2)
+        ratio = sizes.min() / max(df, 1)
+        counted = f"subjects in the {'rarer' if len(sizes) == 2 else 'rarest'} class"
         enough = _ENOUGH_SUBJECTS / (1 + 1.5 * fit.options.bias_reduction)
     if ratio < enough:
         yield (
@@ -183,14 +203,20 @@ def _small_sample(fit: Fit) -> Iterator[str]:
 
 
 def _offer_firth(solution: Solution) -> str:
-    likelihood = solution.problem.likelihood
-    suits = likelihood.independent and likelihood.family.name in ("Binomial", "Poisson")
+    family = solution.problem.response.family
+    suits = family.name == "Poisson" or family.response_kind != "numeric"
     return " Or fit with bias_reduction=True." if suits and not solution.adjusted else ""
 
 
+def _by_stem(solution: Solution, choices: Mapping[int, T]) -> dict[str, T]:
+    """One choice serves all the classes' copies of a term."""
+    terms = solution.problem.terms
+    return {terms[index].stem or terms[index].name: each for index, each in choices.items()}
+
+
 def _path_ends(solution: Solution) -> Iterator[str]:
-    for index, path in solution.paths.items():
-        start = f"The best penalty for {solution.problem.terms[index].name!r} is at the"
+    for name, path in _by_stem(solution, solution.paths).items():
+        start = f"The best penalty for {name!r} is at the"
         if path.best == 0:
             yield f"{start} strong end of the path: the data favour leaving the term out."
         elif path.best == len(path.alphas) - 1:
@@ -202,3 +228,26 @@ def _path_ends(solution: Solution) -> Iterator[str]:
 
 def _listed(names: Sequence[str], chosen: Sequence[bool]) -> str:
     return ", ".join(repr(name) for name, keep in zip(names, chosen, strict=True) if keep)
+
+
+def warnings_of_arguments(design: Design, fit: Fit) -> Iterator[Finding]:
+    family, assumptions = fit.solution.problem.likelihood.family, fit.assumptions
+    given, name = design.recipe.arguments, design.endog_name
+    if "exposure" in given and family.source is not None and family.link_name not in _RATE_LINKS:
+        yield (
+            f"exposure= adds its logarithm to the linear predictor, which makes {name!r} a rate "
+            f"only under a log link, and the link is {family.link_name}. Use a log link, or if "
+            "this is meant, pass the logarithm as offset=.",
+            DataWarning,
+        )
+    counted = design.trials is not None or {"var_weights", "freq_weights"} & given.keys()
+    if family.proportion and not (counted or assumptions.robust or assumptions.scale is not None):
+        shares = design.endog[(design.endog > 0) & (design.endog < 1)]
+        if len(shares):
+            yield (
+                f"The response {name!r} holds proportions, such as {shares[0]:.4g}, but no numbers "
+                "of trials, so each row counts as one trial and the standard errors are too large. "
+                "Pass the trials as var_weights=, or write `successes + failures ~`. If there are "
+                "no trials, fit with scale='X2'.",
+                InferenceWarning,
+            )

@@ -12,7 +12,6 @@ import patsy
 from tensorglm._analysis.analysis import DEFAULT_RESAMPLING, Analysis
 from tensorglm._analysis.partial import dispute
 from tensorglm._inference import wald
-from tensorglm._inference.bootstrap import bootstrap_values
 from tensorglm._inference.comparison import (
     arrays_disputed,
     bootstrap_term,
@@ -20,11 +19,11 @@ from tensorglm._inference.comparison import (
     dropped_contrasts,
 )
 from tensorglm._inference.covariance import Covariance
-from tensorglm._inference.derivatives import Derivatives
+from tensorglm._inference.fit import Derivatives
 from tensorglm._inference.lack_of_fit import lack_of_fit_test
 from tensorglm._inference.nesting import find_nesting
 from tensorglm._inference.outcome import LEVEL, Outcome, interval, require_level
-from tensorglm._inference.resampling import require_resampling
+from tensorglm._inference.resampling import bootstrap_values, require_resampling
 from tensorglm._inference.score import array_dispute
 from tensorglm._types import Array
 from tensorglm.errors import (
@@ -64,7 +63,7 @@ def tests_by_term(analysis: Analysis) -> dict[str, Outcome | str]:
                 tests[label] = _joint_test(analysis, matrix, np.zeros(len(columns)), None)
         except InvalidTestError as error:
             tests[label] = str(error)
-    return tests | {term.name: analysis.default_test(term.name) for term in analysis.record.terms}
+    return tests | analysis.default_tests()
 
 
 def wald_disputes(analysis: Analysis) -> list[str]:
@@ -80,10 +79,21 @@ def wald_disputes(analysis: Analysis) -> list[str]:
 
 
 def partial_test(
-    analysis: Analysis, name: str, n_resamples: int, seed: int, n_jobs: int | None
+    analysis: Analysis,
+    name: str,
+    n_resamples: int,
+    seed: int,
+    n_jobs: int | None,
+    randomized: bool = False,
 ) -> Outcome:
     description, partials = analysis.record.description, analysis.partials
-    arrays = [term.name for term in analysis.record.terms]
+    arrays = list(analysis.record.tested_terms)
+    if not isinstance(randomized, bool | np.bool_):
+        raise InputError(f"randomized={randomized!r} must be True or False.")
+    if name in arrays and randomized:
+        raise InputError(
+            f"randomized=True is for a covariate, and {name!r} is a tensor term. Leave it out."
+        )
     if name in arrays:
         return term_test(analysis, name, "score", n_resamples, seed, n_jobs)
     columns = {own: [position] for position, own in enumerate(description.exog_names)}
@@ -92,6 +102,9 @@ def partial_test(
         raise InputError(
             f"There is no covariate or tensor term {name!r}; this model has {[*columns, *arrays]}."
         )
+    for label, own in analysis.record.splines.items():
+        if name != label and columns[name][0] in own:
+            raise InputError(f"{name!r} is one column of a spline. Test the whole, {label!r}.")
     if _wald_holds(analysis):
         matrix = np.eye(len(description.exog_names))[columns[name]]
         return t_test(analysis, matrix) if len(matrix) == 1 else wald_test(analysis, matrix, None)
@@ -103,7 +116,9 @@ def partial_test(
             f"{name!r} is the same for every subject, so it has no partial test: a B of full rank "
             "could move it anywhere. Use its Wald test."
         )
-    if isinstance(test := partials.named(key), str):
+    if randomized:
+        analysis.sample("A test with randomized=True")
+    if isinstance(test := partials.randomized(key) if randomized else partials.named(key), str):
         raise InvalidTestError(test)
     return test
 
@@ -117,7 +132,7 @@ def partial_tests(analysis: Analysis) -> dict[str, Outcome | str]:
         with contextlib.suppress(InvalidTestError):
             known = analysis.partials.named(name) if analysis.partials.columns else None
             tests[name] = known or partial_test(analysis, name, *DEFAULT_RESAMPLING, None)
-    return tests | {term.name: analysis.default_test(term.name) for term in analysis.record.terms}
+    return tests | analysis.default_tests()
 
 
 def lack_of_fit(
@@ -137,16 +152,17 @@ def term_test(
     seed: int,
     n_jobs: int | None,
 ) -> Outcome:
-    index = analysis.index(name)
+    name = analysis.tested(name)
     require_resampling(n_resamples, seed)
     require_method(method)
     with analysis.running(n_jobs):
         if (method, n_resamples, seed) == ("score", *DEFAULT_RESAMPLING):
-            test = analysis.default_test(analysis.record.terms[index].name, n_jobs)
+            test = analysis.default_test(name, n_jobs)
         elif method == "score":
-            test = analysis.score_test(index, n_resamples, seed)
+            test = analysis.score_test(name, n_resamples, seed)
         else:
-            test = bootstrap_term(analysis.sample("A new test").fit, index, n_resamples, seed)
+            fit, indices = analysis.sample("A new test").fit, analysis.record.tested_terms[name]
+            test = bootstrap_term(fit, indices, n_resamples, seed)
     if isinstance(test, str):
         raise InvalidTestError(test)
     return test
@@ -200,7 +216,7 @@ def shrinkage_doubts(analysis: Analysis, what: str, index: int | None = None) ->
         f"That is no test of B. Use term_test({term.name!r}) for whether the array matters, and "
         "regions() for where."
         for term in terms
-        if term.penalty.alpha
+        if term.penalised
     ]
 
 
@@ -226,10 +242,7 @@ def intervals(
 
 def derivative(analysis: Analysis, params: Any, which: Callable[[Derivatives], Any]) -> Any:
     """Something of the likelihood at `params`, which are by default the estimate."""
-    problem, parameters = (
-        analysis.sample("The likelihood").fit.solution.problem,
-        analysis.parameters,
-    )
+    solution, parameters = analysis.sample("The likelihood").fit.solution, analysis.parameters
     if isinstance(params, pd.Series) and set(params.index) == set(parameters.names):
         params = params[parameters.names]
     values = parameters.values if params is None else np.asarray(params, dtype=float)
@@ -238,7 +251,7 @@ def derivative(analysis: Analysis, params: Any, which: Callable[[Derivatives], A
             f"params has shape {values.shape}; this model has {len(parameters.names)}."
         )
     with analysis.running():
-        return which(Derivatives(problem, analysis.record.estimate, parameters.anchors, values))
+        return which(Derivatives(solution, analysis.record.estimate, parameters.anchors, values))
 
 
 def _joint_test(analysis: Analysis, matrix: Array, values: Array, use_f: bool | None) -> Outcome:
@@ -283,7 +296,8 @@ def _unchecked(error: Exception) -> str:
 def _wald_holds(analysis: Analysis) -> bool:
     """Is there no rank and no penalty that could be wrong?"""
     pairs = zip(analysis.record.terms, analysis.record.estimate.structures, strict=True)
-    return all(structure.linear and not term.penalty.alpha for term, structure in pairs)
+    plain = all(structure.linear and not term.penalised for term, structure in pairs)
+    return plain and not analysis.record.splines
 
 
 def _covariance_of(analysis: Analysis, matrix: Array) -> Covariance:

@@ -9,14 +9,25 @@ import numpy as np
 from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.hypotheses import require_method
 from tensorglm._analysis.prediction import conformed, multiplied, new_design, term_scores
+from tensorglm._analysis.random_effects import left_to_clusters
+from tensorglm._analysis.record import Record
 from tensorglm._analysis.rows import cluster_argument, likelihood_of, with_groups
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._design.design import Design
+from tensorglm._fitting import Term
 from tensorglm._inference.assumptions import Assumptions
-from tensorglm._inference.homogeneity import homogeneity_test, partial_homogeneity_test
 from tensorglm._inference.outcome import Outcome
 from tensorglm._inference.replication import Replication
 from tensorglm._inference.resampling import require_resampling
+from tensorglm._inference.two_studies import homogeneity_test, partial_homogeneity_test
 from tensorglm.errors import InferenceWarning, InvalidTestError, _warn
+
+# A full-rank term's core is all its voxels. Past so many, a score test takes the place of a refit.
+_MOST_REFITTED = 500
+NOT_NEW = (
+    "These responses are the ones that the model was fitted to. The test needs an independent "
+    "study, and its p-value means nothing here."
+)
 
 
 def replicate(
@@ -28,28 +39,45 @@ def replicate(
     given: Mapping[str, Any],
 ) -> tuple[Outcome, Outcome | str, int]:
     """The pattern test, the subspace test or why there is none, and the number of rows."""
-    index, record = analysis.index(term), analysis.record
+    record = analysis.record
+    indices = record.tested_terms[analysis.tested(term)]
     design = new_design(record, new_data, response=True, **given)
     _warn_if_not_new(analysis, design)
     design, clusters = with_groups(design, cluster_argument(cov_kwds), "cluster")
     assumptions = Assumptions.checked(record.description.scale_type, cov_type, clusters, cov_kwds)
-    design = _with_own_groups(design, clusters is not None)
+    strata = design.recipe.strata and design.recipe.strata.own_codes(design._rows)
+    design = replace(left_to_clusters(design, clusters), strata=strata)
     likelihood, estimate = likelihood_of(design, record.family), record.estimate
     with analysis.running():
         arrays = conformed(record, design)
         scores = term_scores(record, design, arrays)
-        others = np.delete(scores, index, axis=1)
+        others = np.delete(scores, indices, axis=1)
         study = Replication(likelihood, np.hstack([design.exog, others]), assumptions)
-        pattern = study.pattern(scores[:, index])
-        core = estimate.structures[index].core_design(arrays[index], estimate.points[index])
+        pattern = study.pattern(scores[:, indices].sum(axis=1))
+        structure, n = estimate.structures[indices[0]], len(design.labels)
+        room = (n - study.covariates.shape[1]) / len(indices)
         try:
-            return pattern, study.subspace(multiplied(design, index, core)), len(design.rows)
+            if structure.linear and structure.size >= min(room, _MOST_REFITTED):
+                terms = terms_of(record, design, arrays)
+                return pattern, study.beyond(scores[:, :0], [terms[i] for i in indices]), n
+            cores = [
+                multiplied(design, i, structure.core_design(arrays[i], estimate.points[i]))
+                for i in indices
+            ]
+            return pattern, study.subspace(np.hstack(cores)), n
         except InvalidTestError as error:
-            return (
-                replace(pattern, warnings=(*pattern.warnings, str(error))),
-                str(error),
-                len(design.rows),
-            )
+            return replace(pattern, warnings=(*pattern.warnings, str(error))), str(error), n
+
+
+def terms_of(record: Record, design: Design, arrays: list[Contractor]) -> list[Term]:
+    """The new study's arrays, as the score test takes them."""
+    terms = []
+    for index, old in enumerate(record.terms):
+        structure = record.estimate.structures[index]
+        multiplier = multiplied(design, index, np.ones(len(design.rows)))
+        selected = old.selection is not None and not structure.linear
+        terms.append(Term(old.name, arrays[index], structure, multiplier, selected=selected))
+    return terms
 
 
 def homogeneity(
@@ -70,10 +98,10 @@ def homogeneity(
     ours, theirs = one.record, other.record
     structures = [f.solution.problem.terms[i].structure for f, i in zip(fits, indices, strict=True)]
     differences = {
-        "families or links": ours.family.key != theirs.family.key,
+        ours.family.may_differ_in: ours.family.key != theirs.family.key,
         "events": ours.description.event != theirs.description.event,
-        "grids, masks or bases": not ours.terms[indices[0]].geometry.same_coordinates(
-            theirs.terms[indices[1]].geometry
+        "grids, masks or bases": not ours.terms[indices[0]].tested_geometry.same_coordinates(
+            theirs.terms[indices[1]].tested_geometry
         ),
         "structures or ranks": method == "lr" and structures[0] != structures[1],
     }
@@ -88,21 +116,19 @@ def homogeneity(
         return test(fits, indices, n_resamples, seed)
 
 
+def is_not_new(analysis: Analysis, design: Design) -> bool:
+    """A saved model knows its rows by their number, and by each column's mean and spread."""
+    if analysis.has_rows:
+        return np.array_equal(design.endog, analysis.sample().design.endog)
+    profile, columns = analysis.record.profile, design.by_subject
+    if profile is None or len(design.labels) != analysis.record.statistics.nobs:
+        return False
+    # Two studies may well have the same numbers in each class.
+    telling = any(len(np.unique(column)) > 2 for column in columns.T)
+    moments = [columns.mean(axis=0), columns.std(axis=0)]
+    return telling and np.allclose(moments, profile.columns[:2], rtol=1e-12, atol=1e-12)
+
+
 def _warn_if_not_new(analysis: Analysis, design: Design) -> None:
-    if analysis.has_rows and np.array_equal(design.endog, analysis.sample().design.endog):
-        _warn(
-            "These responses are the ones that the model was fitted to. The test needs an "
-            "independent study, and its p-value means nothing here.",
-            InferenceWarning,
-        )
-
-
-def _with_own_groups(design: Design, clustered: bool) -> Design:
-    """A new study has its own strata, and its clusters stand in for any random effects."""
-    if design.random and not clustered:
-        raise InvalidTestError(
-            "The model has random effects, and a new study has its own groups. Name them as "
-            f"clusters: cov_type='cluster', cov_kwds={{'groups': {design.random[0].group!r}}}."
-        )
-    strata = design.recipe.strata
-    return replace(design, random=[], strata=strata and strata.own_codes(design._rows))
+    if is_not_new(analysis, design):
+        _warn(NOT_NEW, InferenceWarning)

@@ -1,28 +1,22 @@
 """A fit's partial tests of covariates, and what they say about its Wald tests."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from tensorglm._analysis.record import Record
-from tensorglm._fitting import Covariates, Problem
+from tensorglm._inference.classes import classes_in, has_classes, over_pairs, pair_of, whole_of
 from tensorglm._inference.fit import Fit
-from tensorglm._inference.groups import clusters_for, for_covariates
+from tensorglm._inference.groups import by_subject, clusters_for
 from tensorglm._inference.lack_of_fit import ranks_suffice
-from tensorglm._inference.nuisance import Nuisance, fit_nuisance
 from tensorglm._inference.outcome import LEVEL, Outcome
 from tensorglm._inference.partial import PartialTests
+from tensorglm._runtime import progress_bar
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
-
-_SEPARATED = (
-    "This covariate predicts some rows perfectly, so the partial test has a p-value, but no finite "
-    "effect or interval."
-)
 
 
 class Partials:
@@ -33,12 +27,14 @@ class Partials:
     ) -> None:
         self._record, self._fit, self._running = record, fit, running
         self.known = dict(record.partial_tests)
+        #: For all the subjects, or for each pair of classes.
+        self._tests: dict[tuple[int, ...], PartialTests] = {}
         #: Whether every term's ranks are supported and show no lack of fit; None until needed.
         self.ranks_suffice = record.ranks_suffice
 
     def __getstate__(self) -> dict[str, Any]:
         """The nuisance model is large, and quick to fit again."""
-        return {name: value for name, value in vars(self).items() if name != "_nuisance"}
+        return {**vars(self), "_tests": {}}
 
     @cached_property
     def columns(self) -> dict[str, list[int]]:
@@ -47,12 +43,14 @@ class Partials:
         There are none where no rank or penalty could be wrong, since Wald's tests then hold.
         """
         description = self._record.description
-        names = {name: [position] for position, name in enumerate(description.exog_names)}
+        curved = {column for own in self._record.splines.values() for column in own}
+        names = {name: [i] for i, name in enumerate(description.exog_names) if i not in curved}
         names |= {label: own for label, own in description.exog_terms.items() if len(own) > 1}
         if self._fit is None:
             return {name: own for name, own in names.items() if name in self.known}
         problem = self._fit.solution.problem
-        varies = np.ptp(problem.covariates.matrix, axis=0) > 0
+        matrix, width = problem.covariates.matrix, problem.response.family.width
+        varies = np.any([np.ptp(matrix[k::width], axis=0) > 0 for k in range(width)], axis=0)
         kept = {name: own for name, own in names.items() if varies[own].all()}
         return {} if problem.ordinary else kept
 
@@ -61,6 +59,20 @@ class Partials:
         if name not in self.known:
             self.known[name] = self._run(self._matrix(name), np.zeros(len(self.columns[name])))
         return self.known[name]
+
+    def each(self, names: Sequence[str]) -> dict[str, Outcome | str]:
+        """The same for several. A factor with many levels has a test for each, which takes time."""
+        missing = [name for name in names if name not in self.known]
+        if missing:
+            with self._running(), progress_bar("Partial tests", len(missing)) as advance:
+                for name in missing:
+                    self.named(name)
+                    advance()
+        return {name: self.known[name] for name in names}
+
+    def randomized(self, name: str) -> Outcome | str:
+        """The same for a covariate that was assigned at random. It needs the rows."""
+        return self._run(self._matrix(name), np.zeros(len(self.columns[name])), randomized=True)
 
     def disputes(self, name: str) -> bool:
         """Should a Wald test that rejects one of `columns` be doubted?"""
@@ -81,7 +93,7 @@ class Partials:
 
     def complete(self) -> None:
         """Work out all that a file keeps."""
-        for name in self.columns:
+        for name in self.each(list(self.columns)):
             self.disputes(name)
 
     def _casts_doubt(self, test: Outcome | str) -> bool:
@@ -103,39 +115,28 @@ class Partials:
     def _matrix(self, name: str) -> Array:
         return np.eye(len(self._record.description.exog_names))[self.columns[name]]
 
-    def _run(self, matrix: Array, values: Array) -> Outcome | str:
+    def _run(self, matrix: Array, values: Array, randomized: bool = False) -> Outcome | str:
         assert self._fit is not None
-        problem, given = self._fit.solution.problem, self._fit.assumptions.clusters
-        design = problem.covariates.matrix
+        problem, width = self._fit.solution.problem, self._record.family.width
+        whole = problem, self._fit.solution.iterate.eta, self._fit.assumptions.clusters
+
+        def test(rows: Array, *pair: int) -> Outcome:
+            part, near, given, _, columns, _ = pair_of(*whole, *pair) if pair else whole_of(*whole)
+            if pair not in self._tests:
+                self._tests[pair] = PartialTests(by_subject(part), near)
+            rows = rows[:, columns]
+            clusters = clusters_for(part, part.covariates.matrix @ rows.T, given)
+            return self._tests[pair].test(rows, values[: len(rows)], clusters, randomized)
+
         try:
             with self._running():
-                clusters = clusters_for(problem, design @ matrix.T, given)
-                test = PartialTests(self._nuisance, design, clusters).test(matrix, values)
+                if not has_classes(problem):
+                    return test(matrix)
+                classes, constraints = classes_in(matrix, values, width)
+                of_pair = partial(test, np.tile(constraints, width))
+                return over_pairs(problem, classes, of_pair, len(constraints))
         except InvalidTestError as error:
             return str(error)
-        if test.effect is None or not _separates(problem, self._nuisance.eta, matrix[0]):
-            return test
-        # The p-value stands, but the estimate is only where the iterations stopped.
-        effect = float(np.copysign(np.inf, test.effect))
-        return replace(test, effect=effect, sd=np.inf, warnings=(*test.warnings, _SEPARATED))
-
-    @cached_property
-    def _nuisance(self) -> Nuisance:
-        assert self._fit is not None
-        solution = self._fit.solution
-        problem = for_covariates(solution.problem, self._fit.assumptions.clusters)
-        return fit_nuisance(problem, solution.iterate.eta)
-
-
-def _separates(problem: Problem, eta: Array, contrast: Array) -> bool:
-    """Does this combination of the covariates rest on rows that are predicted perfectly?"""
-    likelihood, covariates = problem.likelihood, problem.covariates
-    perfect = likelihood.perfectly_fitted(eta)
-    if not perfect.any() or perfect.all():
-        return bool(perfect.any())
-    rest = Covariates(covariates.matrix[~perfect], likelihood.family.absorbs_intercept)
-    null, contrast = rest.null * rest.lengths[:, None], contrast / rest.lengths
-    return bool(np.linalg.norm(contrast @ null) > 1e-7 * np.linalg.norm(contrast))
 
 
 def dispute(names: Iterable[str] | None, test: str = "Wald test") -> str:

@@ -9,17 +9,24 @@ from statsmodels.stats.multitest import multipletests
 
 from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.hypotheses import shrinkage_doubts, wants_bootstrap
-from tensorglm._analysis.weights import read_weights
+from tensorglm._arrays.bases.geometry import Geometry
+from tensorglm._arrays.io.atlases import looks_like_atlas, opened, values_of
+from tensorglm._arrays.io.formats import is_image, is_path
+from tensorglm._arrays.io.scan import Unusable
+from tensorglm._arrays.lattice import Lattice
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._inference import wald
-from tensorglm._inference.bootstrap import bootstrap_values
+from tensorglm._inference.association import pattern_of
+from tensorglm._inference.classes import Subset, subset_for
 from tensorglm._inference.fit import rank_doubt
-from tensorglm._inference.multiplicity import require_adjustment
 from tensorglm._inference.outcome import Outcome, interval, two_sided
-from tensorglm._inference.resampling import require_resampling
+from tensorglm._inference.resampling import bootstrap_values, require_resampling
 from tensorglm._inference.voxels import Voxels
+from tensorglm._inference.wald import require_adjustment
+from tensorglm._likelihoods import Multinomial
 from tensorglm._structures import Point
 from tensorglm._types import Array
-from tensorglm.errors import InferenceWarning, InvalidTestError, _warn
+from tensorglm.errors import DataWarning, InferenceWarning, InputError, InvalidTestError, _warn
 
 
 class TermAnalysis:
@@ -53,6 +60,44 @@ class TermAnalysis:
     def pvalues(self) -> Array:
         self._warn_of_doubts()
         return two_sided(self.tvalues, self.estimate.df_denom)
+
+    @cached_property
+    def pair(self) -> tuple[int, int] | None:
+        """Two modes in which the arrays are symmetric, whether or not the term ties them."""
+        if self.geometry.tied or not self.analysis.has_rows:
+            return self.geometry.tied
+        cohort = self.analysis.sample().fit.solution.problem.terms[self.index].arrays.cohort
+        with self.analysis.running():
+            return Contractor(Lattice.of(cohort, self.geometry).cohort).symmetric_modes()
+
+    def subset(self, what: str) -> tuple[Subset, int]:
+        """What `what` tests the term's places in, and the term's position there."""
+        fit = self.analysis.sample(what).fit
+        problem, near = fit.solution.problem, fit.solution.iterate.eta
+        subset = subset_for(problem, near, fit.assumptions.clusters, self.index)
+        return subset, subset.terms.index(self.index)
+
+    @property
+    def classes(self) -> tuple[Any, Any] | None:
+        """In a multinomial model, the term's class and the baseline."""
+        if not isinstance(family := self.analysis.record.family, Multinomial):
+            return None
+        return family.others[self.index % family.width], family.levels[family.baseline]
+
+    @property
+    def comparison(self) -> list[str]:
+        """A note on which subjects the `subset` has, unless it has all."""
+        if (classes := self.classes) is None:
+            return []
+        note = "The tests compare the subjects of class {} with those of class {}.".format(*classes)
+        several = self.analysis.record.family.width > 1
+        return [note + " They are not adjusted for the number of classes." * several]
+
+    @cached_property
+    def pattern(self) -> Array:
+        iterate = self.analysis.sample("The pattern").fit.solution.iterate
+        with self.analysis.running():
+            return pattern_of(iterate, self.index, self.geometry)
 
     @cached_property
     def canonical(self) -> Point:
@@ -121,3 +166,35 @@ def voxel_doubt(name: str) -> str:
         f"The test of {name!r} as a whole does not show an effect. Without a signal, a low-rank "
         "fit's voxel p-values are too small, so do not interpret its maps."
     )
+
+
+def read_weights(given: Any, geometry: Geometry, name: str) -> Array:
+    """On the term's grid. An atlas is no contrast: its labels would be taken for weights."""
+    what, scan = opened(given, "array of weights")
+    image = is_path(given) or is_image(given)
+    if atlas := looks_like_atlas(values_of(scan, what)):
+        doubt = (
+            f"{what} looks like an atlas: it holds several positive whole numbers, and a contrast "
+            "multiplies each voxel by its number. To test the regions, use term.regions(atlas)."
+        )
+        if image:
+            raise InputError(f"{doubt} If they are weights, pass them as a plain array.")
+    try:
+        if not image and not any(scan.grid.labels) and scan.grid.shape != geometry.shape:
+            raise Unusable(f"has shape {scan.grid.shape}")
+        weights = values_of(scan.fitted_to(geometry.grid), what).reshape(geometry.shape)
+    except Unusable as difference:
+        raise InputError(
+            f"{what} {difference}; the weights must be numbers on the grid and with the shape of "
+            f"{name!r}, {geometry.shape}. Resample them to it."
+        ) from None
+    if atlas:
+        _warn(doubt, DataWarning)
+    # Imaging programs write NaN outside a mask.
+    weights = np.where(image & np.isnan(weights), 0.0, weights).astype(float)
+    if not np.isfinite(weights).all() or not weights[~geometry.constant].any():
+        raise InputError(
+            "The weights must be finite, and not zero at every voxel that varies between "
+            "subjects: elsewhere B is not estimable."
+        )
+    return weights

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.memory import MemoryCohort
+from tensorglm._arrays.cohorts.arrays import MemoryCohort
 from tensorglm._arrays.downsized import Downsized, Origin, Subjects
+from tensorglm._arrays.measures import recorded
 from tensorglm._arrays.prepare import prepare, working_shape
 from tensorglm._arrays.recognition import as_source
 from tensorglm._limits import require_memory
@@ -79,5 +80,8 @@ def downsize(
             values = cohort.array
         else:
             values = cohort.map(lambda block: block.astype(float, order="C"))
-    subjects = Subjects(values, np.arange(len(values)), prepared.scans, present.totals())
+        footprints = recorded(prepared.footprints)
+    subjects = Subjects(
+        values, np.arange(len(values)), prepared.scans, present.totals(), footprints
+    )
     return Downsized(subjects, source.missing, Origin(geometry, tuple(prepared.notes), len(values)))

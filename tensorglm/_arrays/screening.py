@@ -1,12 +1,13 @@
-"""Faults that show only across subjects: a scan that is repeated, and masks coded differently."""
+"""Faults that show only across subjects: repeated scans, mixed codings and doubtful sides."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from tensorglm._arrays.measures import FINGERPRINT, PEAK, TOTAL, TOUCHED, alike, binary
 from tensorglm._arrays.sources.source import Source
+from tensorglm._remarks import Remark
 from tensorglm._types import Array
 
 # The full measures of the subjects at some positions.
@@ -51,6 +52,19 @@ def joined_codes(codes: Sequence[Array]) -> Array | None:
     return np.unique(joined, return_inverse=True)[1]
 
 
+def side_doubts(source: Source) -> Iterator[str]:
+    """A warning for each reason to doubt that left and right are the same way in all the files."""
+    doubts = source.doubts()
+    for doubt in filter(None, dict.fromkeys(doubts)):
+        yield Remark(
+            f"For {doubts.count(doubt):,} of the {len(doubts):,} subjects of {source.name!r}",
+            f", such as {source.label(doubts.index(doubt))}",
+            f", the file {doubt}. Check that every subject has the same side in the same place."
+            + " Until the headers are corrected, maps have no orientation."
+            * bool(source.grid.doubt),
+        )
+
+
 def binary_levels(count: int, details: Details) -> Array | None:
     """If every array is binary, each one's value other than zero, or NaN for an empty one."""
     # The first few subjects rule out nearly every other cohort, without a pass.
@@ -80,9 +94,11 @@ def coding_doubt(source: Source, levels: Array | None, fitted: float | None = No
     if not len(odd):
         return None
     named = ", ".join(f"{levels[row]:g} in {source.label(row)}" for row in odd[:5])
-    return (
+    return Remark(
         f"The arrays of {source.name!r} are binary masks on different codings: {usual:g} in "
         f"{f'{counts.max():,} subjects' if fitted is None else 'the fit'}, but another value in "
-        f"{len(odd):,} ({named}{', ...' if len(odd) > 5 else ''}). Each subject is weighted by "
-        'its value. Save them all as 0 and 1, or use transform="binary".'
+        f"{len(odd):,}",
+        f" ({named}{', ...' if len(odd) > 5 else ''})",
+        ". Each subject is weighted by its value. Save them all as 0 and 1, or use "
+        'transform="binary".',
     )

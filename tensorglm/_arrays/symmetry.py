@@ -4,7 +4,7 @@ import numpy as np
 
 from tensorglm._arrays.bases.geometry import same_matrix
 from tensorglm._arrays.bases.modes import ModeBasis
-from tensorglm._arrays.bases.projection import Matrices
+from tensorglm._arrays.bases.reduction import Matrices
 from tensorglm._arrays.io.grid import Grid
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError

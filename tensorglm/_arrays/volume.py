@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from tensorglm._arrays.bases.reduction import Reduction
+from tensorglm._arrays.first_pass import explaining
 from tensorglm._arrays.measures import FLAWS, TOTAL, measure_fully
-from tensorglm._arrays.reading import explaining
 from tensorglm._arrays.recognition import as_source
 from tensorglm._arrays.screening import binary_levels, coding_doubt
 from tensorglm._arrays.sources.source import Source

@@ -13,6 +13,7 @@ FAMILIES = (
     "inverse_gaussian",
     "negative_binomial",
     "ordinal",
+    "multinomial",
     "cox",
 )
 #: The names of the links' classes in statsmodels.
@@ -32,7 +33,7 @@ LINKS = {
 
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _FIT = """\
-  tensorglm fit people.tsv 'score ~ age + tucker(img, ranks="cv", basis=cells(8))' \\
+  tensorglm fit people.tsv 'score ~ age + tensor(img)' \\
       --image 'img=scans/{id}.nii.gz' --atlas atlas.nii.gz --atlas-names atlas.txt \\
       --cv 5 --out results
   tensorglm fit people.xlsx 'group ~ age + tucker(img, ranks=2, penalty=ridge())' \\
@@ -43,7 +44,11 @@ _PREDICT = """\
   tensorglm predict results/model.tgm new.csv --image 'img=new/{id}.nii.gz' --out predicted.csv
 """
 _REPLICATE = """\
-  tensorglm replicate results/model.tgm site2.csv --image 'img=site2/{id}.nii.gz'
+  tensorglm replicate results/model.tgm site2.csv --image 'img=site2/{id}.nii.gz' \\
+      --evaluation site2
+"""
+_META = """\
+  tensorglm meta site2 site3 site4 --out pooled
 """
 
 
@@ -51,7 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "tensorglm",
         description="Generalised linear models on images: Tucker and CP tensor regression.",
-        **_help(_FIT + _PREDICT + _REPLICATE),
+        **_help(_FIT + _PREDICT + _REPLICATE + _META),
     )
     parser.add_argument("--version", action="version", version=f"tensorglm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -80,7 +85,29 @@ def build_parser() -> argparse.ArgumentParser:
     replicate = command("replicate", "test a saved model's effect in a new study", _REPLICATE)
     replicate.add_argument("-o", "--out", metavar="FILE", help="a CSV file to write as well")
     replicate.add_argument("--term", help="the tensor term to test (default: each in turn)")
+    add = replicate.add_argument_group("evaluation").add_argument
+    add(
+        "--evaluation",
+        metavar="FOLDER",
+        help="score the model, and write a report and a small file for meta",
+    )
+    add("--groups", metavar="COLUMN", help="score each of COLUMN's groups, such as sites, as well")
+    add(
+        "--fingerprint", metavar="HASH", help="stop unless the model's fingerprint starts with HASH"
+    )
     _covariance_options(replicate)
+
+    purpose = "pool the evaluations of several studies"
+    add = commands.add_parser(
+        "meta", help=purpose, description=purpose, **_help(_META)
+    ).add_argument
+    add(
+        "studies",
+        nargs="+",
+        help="what replicate --evaluation wrote: the folders or their JSON files",
+    )
+    add("--names", nargs="+", metavar="NAME", default=[], help="one for each study")
+    add("-o", "--out", metavar="FOLDER", help="where to write the table and the forest plot")
     return parser
 
 
@@ -123,12 +150,17 @@ def _table_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("formula", help="such as 'score ~ age + tucker(img, ranks=2)'")
+    parser.add_argument("formula", help="such as 'score ~ age + tensor(img)'")
     parser.add_argument("-o", "--out", metavar="FOLDER", required=True, help="where to write")
     parser.add_argument(
         "--save-random-effects",
         action="store_true",
         help="keep each group's estimated effect in the saved model, and write them as CSV",
+    )
+    parser.add_argument(
+        "--shareable",
+        action="store_true",
+        help="leave out of the saved model whatever could give back a subject",
     )
     add = parser.add_argument_group("model").add_argument
     add(
@@ -140,6 +172,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--link", choices=LINKS, metavar="NAME", help=f"{', '.join(LINKS)} (default: the family's)")
     add("--event", metavar="LEVEL", help="the level of a two-level response that counts as 1")
+    add("--reference", metavar="LEVEL", help="the class that the others are compared with")
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--exposure", metavar="COLUMN", help="its logarithm is added to the linear predictor")
     add("--freq-weights", metavar="COLUMN", help="how many subjects each row stands for")
@@ -162,7 +195,14 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("does the image help, and where?").add_argument
     add("--cv", type=_folds, metavar="K", help="cross-validate the whole fit in K folds")
+    plan = "with --cv, the size of a replication that has this power"
+    add("--power", type=_power, metavar="P", help=plan)
+    add("--cv-groups", metavar="COLUMN", help="hold out COLUMN's groups whole, and score each")
+    mapped = "how to correct the map of what goes with the outcome (default: voxel)"
+    add("--association", default="voxel", choices=["voxel", "cluster", "tfce", "none"], help=mapped)
     add("--atlas", metavar="FILE", help="test the regions of a label image, or so many parcels")
+    tested = "whether a region's mean matters beside the rest (default), or any pattern in it"
+    add("--region-test", choices=["mean", "any"], help=tested)
     add("--atlas-names", metavar="FILE", help="the atlas's lookup file: text, FreeSurfer's or XML")
 
     add = parser.add_argument_group("report").add_argument
@@ -192,6 +232,12 @@ def _folds(text: str) -> int:
     if not text.isdecimal() or int(text) < 2:
         raise argparse.ArgumentTypeError(f"{text!r} must be a number of folds, such as 5")
     return int(text)
+
+
+def _power(text: str) -> float:
+    if not isinstance(value := _scale(text), float) or not 0.05 < value < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} must lie between 0.05 and 1, such as 0.8")
+    return value
 
 
 def _separator(text: str) -> str:

@@ -19,6 +19,9 @@ _PHRASES = {
     "as var_weights=": "with --var-weights",
     "as offset=": "with --offset",
     "bias_reduction=True": "--bias-reduction",
+    "save with shareable=True": "fit with --shareable",
+    "name their clusters with groups": "name their clusters with --cluster",
+    "unless groups or cov_kwds say": "unless --groups or --cluster say",
     "Raise maxiter": "Raise --maxiter",
     "Raise n_starts": "Raise --starts",
     "Convert it with pandas.to_numeric, or read the file with read_table.": (
@@ -31,6 +34,7 @@ def tell(kind: str, text: str) -> None:
     for phrase, replacement in _PHRASES.items():
         text = text.replace(phrase, replacement)
     text = re.sub(r"read_table\(\.\.\., missing=(\[.*?\])\)(?=\.)", _missing, text)
+    text = re.sub(r"pass groups=('[^']*')", r"pass --groups \1", text)
     text = re.sub(r"missing=(\{.*\})(?=\.)", _missing, text)
     print(f"{kind}: {_OPTION.sub(_flag, text)}", file=sys.stderr)
 

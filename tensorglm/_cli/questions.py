@@ -1,5 +1,6 @@
-"""What --cv and --atlas add to a fit: does the image help, and where is its effect?"""
+"""What --cv, --association and --atlas add to a fit: does the image help, and where?"""
 
+import textwrap
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -9,14 +10,20 @@ import numpy as np
 import pandas as pd
 
 import tensorglm as tg
-from tensorglm._arrays.io.atlases import read_atlas
-from tensorglm._arrays.io.resampling import opened
+from tensorglm._arrays.io.atlases import opened, read_atlas
 from tensorglm._cli.messages import tell
 from tensorglm._cli.output import as_csv
+from tensorglm._reporting.association import TWO_ANSWERS
 from tensorglm._tables.lookup import names_of
 
-#: The files that either option may have left in the folder.
-PATTERNS = ("regions.csv", "region_groups.csv", "regions_*.n*", "cross_validation.csv")
+#: The files that these options may have left in the folder.
+PATTERNS: tuple[str, ...] = (
+    "regions.csv",
+    "region_groups.csv",
+    "regions_*.n*",
+    "cross_validation*.csv",
+)
+PATTERNS += ("association_*",)
 
 
 class Questions:
@@ -25,13 +32,21 @@ class Questions:
     def __init__(self, args: Namespace) -> None:
         if args.atlas_names and not args.atlas:
             raise tg.InputError("--atlas-names names the labels of an atlas. Give --atlas too.")
+        if (args.power or args.cv_groups) and not args.cv:
+            raise tg.InputError(
+                "--power and --cv-groups belong to a cross-validation. Give --cv too."
+            )
+        if args.region_test and not args.atlas:
+            raise tg.InputError("--region-test tests the regions of an atlas. Give --atlas too.")
         self._args, self._atlas = args, args.atlas and _atlas(args.atlas)
         if args.atlas_names and not Path(args.atlas_names).expanduser().is_file():
             raise tg.InputError(f"--atlas-names {args.atlas_names} does not exist. Check the path.")
         self._atlases: dict[str, Any] = {}
         self._names: dict[int, str] | None = None
+        self.associations: dict[str, tg.AssociationResults] = {}
         self.regions: dict[str, tg.RegionResults] = {}
         self.cross_validation: tg.CrossValidation | None = None
+        self._plan: list[str] = []
         self.faults: list[str] = []
 
     def check(self, model: tg.TensorGLM) -> None:
@@ -39,6 +54,8 @@ class Questions:
         terms, refusals = model._assembly.design.terms, {}
         if not terms and (self._args.atlas or self._args.cv):
             raise tg.InputError("--atlas and --cv need a tensor term in the formula.")
+        if self._args.cv_groups:
+            model._assembly.design.column(self._args.cv_groups)
         for term in terms if self._args.atlas else ():
             try:
                 parcels = isinstance(self._atlas, int)
@@ -61,39 +78,70 @@ class Questions:
         if self._args.cv:
             say(f"Cross-validating in {self._args.cv} folds")
             try:
-                self.cross_validation = result.model.cross_validate(self._args.cv, **options)
+                folds, groups = self._args.cv, self._args.cv_groups
+                self.cross_validation = result.model.cross_validate(folds, groups=groups, **options)
+                if self._args.power:
+                    self._plan = [_planned(self.cross_validation, self._args.power)]
             except tg.TensorGLMError as error:
                 self.faults.append(f"There is no cross-validation. {error}")
+        for name, term in result.tensors.items() if self._args.association != "none" else ():
+            say(f"Mapping the association of {name}")
+            named = (
+                {"atlas": self._atlases[name], "names": self._names}
+                if name in self._atlases
+                else {}
+            )
+            try:
+                self.associations[name] = term.association(self._args.association, **named)
+            except tg.TensorGLMError as error:
+                tell("warning", f"{name!r} has no association map. {error}")
+        test = self._args.region_test or "mean"
         for name, atlas in self._atlases.items():
             say(f"Testing the regions of {name}")
             try:
-                self.regions[name] = result.tensors[name].regions(atlas, self._names)
+                self.regions[name] = result.tensors[name].regions(atlas, self._names, test=test)
             except tg.TensorGLMError as error:
                 self.faults.append(f"The regions of {name!r} were not tested. {error}")
 
     def texts(self) -> list[str]:
-        return [str(each) for each in (self.cross_validation, *self.regions.values()) if each]
+        where = [f"What goes with the outcome?\n{each}" for each in self.associations.values()]
+        where += [f"What matters beside the rest?\n{each}" for each in self.regions.values()]
+        if self.associations and self.regions:
+            where.insert(0, textwrap.fill(f"Where is the effect? {TWO_ANSWERS}", 78))
+        return [str(each) for each in (self.cross_validation, *self._plan, *where) if each]
 
     def methods(self) -> list[str]:
-        return [each.methods() for each in self.regions.values()]
+        tests: list[Any] = [*self.associations.values(), *self.regions.values()]
+        return [each.methods() for each in tests]
 
     def for_report(self) -> dict[str, Any]:
-        return {"regions": list(self.regions.values()), "cross_validation": self.cross_validation}
+        return {
+            "association": list(self.associations.values()),
+            "regions": list(self.regions.values()),
+            "cross_validation": self.cross_validation,
+        }
 
     def write(self, stems: Mapping[str, str], stage: Callable[[str], Path]) -> Iterator[str]:
         """Yield the name of each file as it is written."""
         for name, frame in self._tables().items():
             stage(name).write_text(as_csv(frame), encoding="utf-8")
             yield name
+        maps: list[tuple[str, Any, str]] = []
+        for term, found in self.associations.items():
+            stem = f"association_{stems[term]}"
+            stage(f"{stem}.csv").write_text(as_csv(found.table.reset_index()), encoding="utf-8")
+            yield f"{stem}.csv"
+            maps += [(stem, found, "statistic"), (f"{stem}_adjusted", found, "adjusted")]
         for term, regions in self.regions.items():
-            placed = regions._found.geometry.affine is not None
-            for which, ending in (("effect", ""), ("named", "_named")):
-                name = f"regions_{stems[term]}{ending}{'.nii.gz' if placed else '.npy'}"
-                if placed:
-                    regions.to_nifti(which, stage(name))
-                else:
-                    np.save(stage(name), regions.to_array(which))
-                yield name
+            stem = f"regions_{stems[term]}"
+            maps += [(stem, regions, "effect")] * (self._args.region_test != "any")
+            maps.append((f"{stem}_named", regions, "named"))
+        for stem, source, which in maps:
+            if source._found.geometry.affine is None:
+                np.save(stage(name := f"{stem}.npy"), source.to_array(which))
+            else:
+                source.to_nifti(which, stage(name := f"{stem}.nii.gz"))
+            yield name
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {}
@@ -101,12 +149,28 @@ class Questions:
             intervals = held_out.conf_int().rename(index="difference_{}".format)
             scores = pd.concat([held_out.scores, intervals])
             tables["cross_validation.csv"] = scores.reset_index(names="score")
+            if self._args.family == "multinomial":
+                tables["cross_validation_confusion.csv"] = held_out.confusion_matrix.reset_index()
+            if self._args.cv_groups:
+                tables["cross_validation_groups.csv"] = held_out.by_group.reset_index(names="group")
         if self.regions:
             tables["regions.csv"] = _by_term({k: v.table for k, v in self.regions.items()})
             groups = _by_term({k: v.groups for k, v in self.regions.items()})
             groups[["labels", "names"]] = groups[["labels", "names"]].map(_joined)
             tables["region_groups.csv"] = groups
         return tables
+
+
+def _planned(scores: tg.CrossValidation, power: float) -> str:
+    size, least, most = scores.sample_size(power)
+    if np.isinf(most):
+        return (
+            f"No size of replication can be promised a power of {power:g}: the effect may be zero."
+        )
+    return (
+        f"A replication with a power of {power:g} needs about {size:,.0f} subjects "
+        f"(95% interval {least:,.0f} to {most:,.0f})."
+    )
 
 
 def _atlas(given: str) -> Any:

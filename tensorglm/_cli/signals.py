@@ -1,4 +1,4 @@
-"""What Ctrl-C does at each stage of a run. Being told to stop is treated in the same way."""
+"""What Ctrl-C does at each stage of a run. Being told to stop, or a hang-up, does the same."""
 
 import os
 import signal
@@ -10,13 +10,16 @@ from typing import Any
 
 INTERRUPTED = 130
 MESSAGE = "error: Interrupted. No output was left half written."
+# Windows has no SIGHUP.
+_STOPS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
 
 def handle(handler: Any) -> dict[signal.Signals, Any]:
     """Set a handler, and return the earlier ones. Only the main thread has signals."""
     main = threading.current_thread() is threading.main_thread()
-    # A job that was started in the background must go on ignoring Ctrl-C.
-    heeded = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]
+    # A job that was started in the background must go on ignoring Ctrl-C, and one under nohup
+    # must outlive its terminal.
+    heeded = [number for number in _STOPS if signal.getsignal(number) != signal.SIG_IGN]
     return {number: signal.signal(number, handler) for number in heeded if main}
 
 

@@ -5,7 +5,7 @@ import copy
 import functools
 import importlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -15,11 +15,14 @@ import pandas as pd
 
 from tensorglm._arrays.volume import read_totals
 from tensorglm._design import grammar
-from tensorglm._design.expressions import Expression, compile_with_hooks
+from tensorglm._design.expressions import Expression, compile_with_hooks, quoted_name
 from tensorglm._design.rows import Rows
-from tensorglm._tables.columns import Column, as_column
+from tensorglm._tables.columns import Column, as_column, listing, plain
 from tensorglm._tables.data import length
-from tensorglm.errors import FormulaError, InputError
+from tensorglm._tables.wording import is_no_answer, warn_of_spellings
+from tensorglm.errors import DataWarning, FormulaError, InputError, _warn
+
+_BY_RANK = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ class Value(Column):
 
 
 @dataclass(frozen=True)
-class Transform:
+class LearnedFactor:
     """A factor and what it learned from the training rows.
 
     One that is not `repeatable` looks at other rows in a way that cannot be remembered.
@@ -137,11 +140,15 @@ class Transform:
     kinds: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def learn(cls, factor: Factor, rows: Rows) -> tuple["Transform", Value]:
+    def learn(cls, factor: Factor, rows: Rows) -> tuple["LearnedFactor", Value]:
         transform = cls(factor, {})
         value = transform._evaluate(rows, transform.state)
+        if value.is_categorical and value.values.ndim == 1:
+            warn_of_spellings(value.name, value.levels())
         if factor.expression.bare:
             return transform, value
+        columns = {name: rows[name] for name in factor.columns}
+        check_comparisons(factor.expression, columns, factor.constants)
         if transform._is_row_by_row(rows, value):
             kinds = {name: rows.variables[name].kind for name in factor.columns}
             return replace(transform, kinds=kinds), value
@@ -174,6 +181,12 @@ class Transform:
         except Exception as error:
             for column in inputs.values():
                 column.refuse_stray_text()
+            if "bs" in expression.functions and "extend beyond" in str(error):
+                raise FormulaError(
+                    f"Cannot compute {text}: some values lie beyond its range, which is that of "
+                    "the training rows unless lower_bound and upper_bound say otherwise. Fit with "
+                    "wider bounds, or with ns() or s(), which go on in a straight line."
+                ) from error
             raise FormulaError(f"Cannot compute {text}: {type(error).__name__}: {error}") from error
         declared = result if isinstance(result, grammar.Categories) else None
         result, fields, spans = grammar.unwrap(declared.data if declared else result)
@@ -226,3 +239,59 @@ class Transform:
             elif not np.array_equal(again, before):
                 return False
         return True
+
+
+def check_comparisons(
+    expression: Expression, columns: Mapping[str, Column], constants: Mapping[str, Any]
+) -> None:
+    """A label never equals its code, and "Don't know" is not above "mild"."""
+    for sides, ranked in _comparisons(expression.tree):
+        names = [getattr(side, "id", None) or quoted_name(side) or "" for side in sides]
+        values = [value for side in sides for value in _values(side, constants)]
+        for column in (columns[name] for name in names if name in columns):
+            if not column.is_categorical:
+                if words := [value for value in values if isinstance(value, str)]:
+                    raise FormulaError(
+                        f"{expression.text} compares {column.name!r}, which holds numbers, with "
+                        f"the text {words[0]!r}. Compare it with a number."
+                    )
+                continue
+            whole = column.whole or column
+            levels = column.order or whole.take(~whole.missing).levels()
+            warn_of_spellings(column.name, column.levels())
+            if ranked and column.order:
+                column.refuse(
+                    column.codes(list(filter(is_no_answer, levels))) >= 0,
+                    f"That has no rank, so {expression.text} cannot be answered. Make it missing, "
+                    "or leave those rows out with subset=.",
+                )
+            if ranked or not (absent := [value for value in values if value not in levels]):
+                continue
+            fault = f"{expression.text} compares {column.name!r} with {absent[0]!r}, which is not"
+            if not isinstance(absent[0], str) and all(isinstance(each, str) for each in levels):
+                column.refuse_stray_text()
+                raise FormulaError(
+                    f"{fault} text as its levels are: {listing(levels)}. Compare it with one of "
+                    "those, in quotes, and not with its code."
+                )
+            _warn(f"{fault} one of its levels: {listing(levels)}. Check the spelling.", DataWarning)
+
+
+def _comparisons(tree: ast.expr) -> Iterator[tuple[list[ast.expr], bool]]:
+    """The sides of each comparison or ``isin``, and whether it asks which is the greater."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(left, operators, others):
+                yield [left, *others], isinstance(operators[0], _BY_RANK)
+            case ast.Call(ast.Attribute(owner, "isin" | "eq" | "ne"), arguments):
+                yield [owner, *arguments], False
+
+
+def _values(node: ast.expr, constants: Mapping[str, Any]) -> list[Any]:
+    """The numbers and texts that one side spells out, or names."""
+    try:
+        given = constants.get(node.id) if isinstance(node, ast.Name) else ast.literal_eval(node)
+    except ValueError:
+        return []
+    values = given if isinstance(given, list | tuple | set | range | np.ndarray) else [given]
+    return [plain(value) for value in values if isinstance(value, str | int | float | np.number)]

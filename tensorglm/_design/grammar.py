@@ -21,6 +21,7 @@ from scipy import special
 
 from tensorglm._arrays.volume import volume
 from tensorglm._design.expressions import QUOTED, Expression
+from tensorglm._design.splines import ns, s
 from tensorglm._types import Array
 from tensorglm.errors import FormulaError
 
@@ -70,6 +71,8 @@ TRANSFORMS: dict[str, Any] = {
     # formulaic 1.2 has x ** 10 under this name.
     "exp10": special.exp10,
     "hashed": _hashed,
+    "ns": ns,
+    "s": s,
     "sqrt": np.sqrt,
     "volume": volume,
 }

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from tensorglm._arrays.prepare import conform
-from tensorglm._design import matrices
-from tensorglm._design.coding import Coding, TensorCoding, product_columns
-from tensorglm._design.design import Design, DesignTerm
+from tensorglm._design.classes import by_class
+from tensorglm._design.coding import Coding, TensorCoding, as_named_data, product_columns
+from tensorglm._design.design import Design, DesignTerm, Grouping, RandomCoding
 from tensorglm._design.expressions import Expression
-from tensorglm._design.factors import Transform, Value
+from tensorglm._design.factors import LearnedFactor, Value
 from tensorglm._design.grammar import Product
-from tensorglm._design.groups import Grouping, RandomCoding
-from tensorglm._design.response import Outcome, Response
+from tensorglm._design.response import Response, ResponseValues
 from tensorglm._design.rows import OFFSETS, WEIGHTS, Rows
 from tensorglm._design.terms import TensorTerm
 from tensorglm._tables.data import Data
@@ -45,7 +44,7 @@ class Recipe:
     strata: Grouping | None = None
 
     @property
-    def predictors(self) -> list[Transform]:
+    def predictors(self) -> list[LearnedFactor]:
         """Everything on the right side that is computed from columns."""
         groupings = [each.grouping for each in self.random] + [self.strata or Grouping("")]
         grouped = [transform for grouping in groupings for transform in grouping.transforms]
@@ -72,7 +71,7 @@ class Recipe:
         if tensors is not None and not isinstance(tensors, Mapping):
             raise InputError('tensors must be a dict from names to arrays, such as {"img": X}.')
         if self.formula is None:
-            data, more = matrices.as_named_data(
+            data, more = as_named_data(
                 data,
                 list(self.covariates),
                 [tensor.name for tensor in self.tensors],
@@ -156,7 +155,7 @@ class Recipe:
 
     def _apply(self, rows: Rows, *, response: bool, read: bool = True) -> Design:
         apply = functools.partial(self._apply, response=response, read=read)
-        outcome = Outcome(np.full(len(rows), np.nan))
+        outcome = ResponseValues(np.full(len(rows), np.nan))
         if response and len(rows):
             outcome = self.response.read([t.apply(rows) for t in self.response.transforms])
         if outcome.trials is not None and not outcome.trials.all():
@@ -172,7 +171,7 @@ class Recipe:
     def assemble(
         self,
         rows: Rows,
-        outcome: Outcome,
+        outcome: ResponseValues,
         values: Sequence[Value],
         specs: Sequence[TensorTerm | None],
         rebuild: Callable[[Rows], Design],
@@ -201,9 +200,9 @@ class Recipe:
             slopes = product_columns(each.products, self.codings, values, n)
             random += each.effects(*slopes, each.grouping.codes(rows))
         kind, levels = self.response.kind, self.response.levels
-        return Design(
+        design = Design(
             **outcome._asdict(),
-            levels=levels if kind == "ordinal" else None,
+            levels=levels if kind in ("ordinal", "multinomial") else None,
             strata=self.strata.codes(rows) if self.strata else None,
             random=random,
             endog_name=self.response.name,
@@ -225,6 +224,7 @@ class Recipe:
             _rows=rows,
             _rebuild=rebuild,
         )
+        return by_class(design) if kind == "multinomial" else design
 
 
 def _require(table: Data, name: str) -> Any:

@@ -73,10 +73,15 @@ def require_safe_formula(formula: str, constants: Mapping[str, Any] | None = Non
 
 
 def without_unsafe_options(formula: str) -> str:
-    """The formula with ``...`` for those arguments of tensor terms that a load would refuse."""
+    """The formula with ``...`` for tensor terms' arguments that a load would refuse, or paths."""
     for piece in reversed(grammar.pieces(formula)):
-        if piece.factor and piece.factor.tensor_kind and objection(piece.factor):
-            call: Any = copy.deepcopy(piece.factor.tree)
+        if not (piece.factor and piece.factor.tensor_kind):
+            continue
+        call: Any = copy.deepcopy(piece.factor.tree)
+        paths = [k for k in call.keywords if k.arg == "mask" and _is_text(k.value)]
+        for keyword in paths:
+            keyword.value = ast.Constant(...)
+        if paths or objection(piece.factor):
             call.func = ast.Name(piece.factor.tensor_kind, ast.Load())
             call.args = [_or_ellipsis(argument) for argument in call.args]
             call.keywords = [
@@ -86,6 +91,10 @@ def without_unsafe_options(formula: str) -> str:
             text = opening + Expression.of(call).text
             formula = formula[: piece.start] + text + formula[piece.stop :]
     return formula
+
+
+def _is_text(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
 def _or_ellipsis(node: ast.expr) -> ast.expr:

@@ -50,11 +50,35 @@ class Scope:
     def __getitem__(self, name: str) -> Any:
         return self.data[name] if name in self.data else self.context[name]
 
+    def is_tensor(self, expression: Expression) -> bool:
+        return not expression.bare and self._calls_term(expression.tree)
+
+    def _calls_term(self, node: ast.AST) -> bool:
+        """A caller's own `tensor`, such as PyTorch's, keeps its meaning."""
+        if (kind := tensor_kind(node)) != "tensor":
+            return kind is not None
+        match node:
+            case ast.Call(ast.Name()):
+                own = self.context.get(kind)
+                return not callable(own) or own is TERM_FUNCTIONS[kind]
+            case ast.Call(ast.Attribute(ast.Name(owner))) if owner in self.context:
+                return getattr(self.context[owner], kind, None) is TERM_FUNCTIONS[kind]
+            case ast.Call(ast.Attribute(ast.Name(owner))):
+                return owner in safety.PACKAGE_NAMES
+        return False
+
+    def data_names(self, expression: Expression) -> tuple[str, ...]:
+        """The names in a factor that could be columns, which a tensor term's options cannot."""
+        if not self.is_tensor(expression):
+            return expression.names
+        array = tensor_arguments(expression).get("x")
+        return array.names if array else ()
+
     def factor(self, expression: Expression) -> Factor:
         """Sort an expression's names into per-row variables, constants and functions."""
         if expression.bare:
             return self._variable(expression.text)
-        if any(tensor_kind(node) for node in ast.walk(expression.tree)):
+        if any(map(self._calls_term, ast.walk(expression.tree))):
             raise FormulaError(
                 f"{expression.text} uses a tensor term inside another expression. Add the term "
                 "to the formula by itself, or multiply it by a variable with ':'."
@@ -120,15 +144,16 @@ class Scope:
     def tensor(self, expression: Expression) -> tuple[TensorTerm, TensorCoding]:
         """Evaluate a call of a term function, and say how to find its array in new data."""
         kind = str(expression.tensor_kind)
-        _, rank, *named = inspect.signature(TERM_FUNCTIONS[kind]).parameters
+        (_, *ranks), named = _parameters(kind)
         given = tensor_arguments(expression)
         if "x" not in given:
-            raise FormulaError(f"{expression.text} names no array. Write {kind}(img, {rank}=2).")
+            example = ", ".join(["img", *(f"{rank}=2" for rank in ranks)])
+            raise FormulaError(f"{expression.text} names no array. Write {kind}({example}).")
         array = given.pop("x")
         x, factor = self._array(array)
         options = {key: self._option(value) for key, value in given.items() if key != "**"}
         options.update(self._option(given["**"]) if "**" in given else {})
-        valid = [rank, *named]
+        valid = [*ranks, *named]
         for key in options:
             if key not in valid:
                 close = difflib.get_close_matches(key, valid, n=1)
@@ -137,7 +162,7 @@ class Scope:
                     + (f"Did you mean {close[0]!r}? " if close else "")
                     + f"Its options are {', '.join(valid)}."
                 )
-        if rank not in options:
+        for rank in set(ranks) - set(options):
             raise FormulaError(
                 f"{expression.text} needs {rank}={describe_shape(x)}. Add {rank}=2, say, or "
                 f'{rank}="auto".'
@@ -200,23 +225,23 @@ class Scope:
 def tensor_arguments(expression: Expression) -> dict[str, Expression]:
     """The arguments of a call of a term function by name, not evaluated."""
     call: Any = expression.tree
-    array, rank, *named = inspect.signature(TERM_FUNCTIONS[str(expression.tensor_kind)]).parameters
-    pairs = [*zip([array, rank], call.args, strict=False)]
+    positional, named = _parameters(str(expression.tensor_kind))
+    pairs = [*zip(positional, call.args, strict=False)]
     pairs += [(keyword.arg or "**", keyword.value) for keyword in call.keywords]
-    if len(call.args) > 2 or len(dict(pairs)) < len(pairs):
+    if len(call.args) > len(positional) or len(dict(pairs)) < len(pairs):
+        ranks = ", then the ranks once, as in ranks=(2, 3)" if positional[1:] else " and no ranks"
         raise FormulaError(
-            f"{expression.text} has too many arguments. Give the array, then the ranks once, as "
-            f"in ranks=(2, 3); {', '.join(named)} are given by name."
+            f"{expression.text} has too many arguments. Give the array{ranks}; "
+            f"{', '.join(named)} are given by name."
         )
     return {key: Expression.argument(node) for key, node in pairs}
 
 
-def data_names(expression: Expression) -> tuple[str, ...]:
-    """The names in a factor that could be columns, which a tensor term's options cannot."""
-    if not expression.tensor_kind:
-        return expression.names
-    array = tensor_arguments(expression).get("x")
-    return array.names if array else ()
+def _parameters(kind: str) -> tuple[list[str], list[str]]:
+    """A term function's positional parameters, and those that are given by name."""
+    every = inspect.signature(TERM_FUNCTIONS[kind]).parameters
+    named = [name for name, each in every.items() if each.kind is each.KEYWORD_ONLY]
+    return [name for name in every if name not in named], named
 
 
 def _settings(expression: Expression) -> set[str]:
@@ -235,3 +260,55 @@ def _snapshot(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     return copy.copy(value) if isinstance(value, list | dict | set | np.ndarray) else value
+
+
+def call_of(scope: Scope, expression: Expression, name: str) -> Any:
+    """The expression's tree if it is a call of ours. A caller's own function comes first."""
+    tree = expression.tree
+    named = isinstance(tree, ast.Call) and getattr(tree.func, "id", None) == name
+    return tree if named and not callable(scope.context.get(name)) else None
+
+
+def response_sides(scope: Scope, left: list[Expression], kind: str) -> list[Expression]:
+    """The response's factors, which for ``Surv`` are the times and the events."""
+    call = call_of(scope, left[0], "Surv") if len(left) == 1 else None
+    if call is None:
+        if kind == "survival" and len(left) > 1:
+            raise FormulaError('Under family="cox", write the response as Surv(time, event).')
+        return left
+    if kind != "survival":
+        raise FormulaError(f'{left[0].text} is a censored time, which needs family="cox".')
+    given = [*zip(("time", "event"), call.args, strict=False)]
+    given += [(keyword.arg, keyword.value) for keyword in call.keywords]
+    if len(call.args) > 2 or sorted(str(name) for name, _ in given) != ["event", "time"]:
+        raise FormulaError(
+            f"{left[0].text} must have a time and an event, as in Surv(time, event). Only "
+            "censoring on the right is supported, with no times of entry."
+        )
+    return [Expression.argument(dict(given)[name]) for name in ("time", "event")]
+
+
+def split_strata(
+    scope: Scope, terms: list[list[Expression]], kind: str
+) -> tuple[list[list[Expression]], list[Expression]]:
+    """The other terms, and the factors whose combinations are the strata."""
+    others = []
+    strata: list[Expression] = []
+    for term in terms:
+        calls = [(f, call) for f in term if (call := call_of(scope, f, "strata")) is not None]
+        if not calls:
+            others.append(term)
+            continue
+        factor, call = calls[0]
+        if kind != "survival":
+            raise FormulaError(
+                f'{factor.text} gives each group a baseline hazard, which needs family="cox". '
+                "In another model, add the variable as a covariate or as (1 | site)."
+            )
+        if len(term) > 1 or call.keywords or not call.args:
+            raise FormulaError(
+                f"{factor.text} must stand by itself and name its columns, as in strata(site, "
+                "sex). For an effect that differs between strata, write age:C(site)."
+            )
+        strata += map(Expression.argument, call.args)
+    return others, list(dict.fromkeys(strata))

@@ -1,4 +1,4 @@
-"""The record of what a fit chose from the data: penalty strengths and ranks."""
+"""The record of what a fit chose from the data: strengths, ranks, and an average's weights."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Divisors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Path:
+class PenaltyPath:
     """The strengths that were tried, strongest first, with each one's score and df."""
 
     criterion: str
@@ -37,6 +37,28 @@ class Path:
     @property
     def best(self) -> int:
         return int(np.argmin(self.scores))
+
+
+class Candidate(NamedTuple):
+    kind: str
+    weight: float
+    #: For each observation, when it was held out.
+    deviance: float
+
+
+@dataclass(frozen=True)
+class Average:
+    """What a `tensor` term settled as it was fitted."""
+
+    candidates: tuple[Candidate, ...]
+    ordered: tuple[int, ...]
+    #: The transforms that were compared with none. The term's geometry has the one in use.
+    transforms: tuple[str, ...]
+    #: The number of entries that differ between the subjects.
+    n_varying: int
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.candidates, columns=Candidate._fields)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,10 @@
-"""How fits are compared: information criteria, and deviance on held-out rows."""
+"""How fits are compared: information criteria, and deviance on held-out rows.
+
+Only rows that the others can predict are held out. A subject who is alone in a level has a
+coefficient that no other row determines. So does one whose level's other subjects all have the
+lowest response, say, since that coefficient is then infinite. Such a row's error is arbitrary, and
+may outweigh those of all the others.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,11 +12,14 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
-from tensorglm._fitting.problem import Problem, Term
-from tensorglm._fitting.solver import Solution
-from tensorglm._fitting.subject_space import with_spans
+from tensorglm._fitting.blocks import Covariates, Term
+from tensorglm._fitting.problem import Problem
+from tensorglm._fitting.random_effects import left_out_deviance
+from tensorglm._fitting.reml import restricted_deviance_of
+from tensorglm._fitting.solver import Options, Solution, descend
+from tensorglm._fitting.spans import with_spans
+from tensorglm._fitting.starts import covariates_only
 from tensorglm._likelihoods import Likelihood
 from tensorglm._types import Array
 from tensorglm.errors import InputError
@@ -19,6 +28,9 @@ _FOLDS = 5
 # A low-rank term also searches for its directions, which its df does not count: a component of
 # noise lowers the deviance by at least twice its parameters. GCV charges for that.
 _SEARCH_COST = 2.0
+Splits = tuple[tuple[Array, Array], ...]
+
+_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -26,11 +38,13 @@ class Criterion:
     """Smaller is better. `splits` holds (training rows, held-out rows) for "cv"."""
 
     name: str
-    splits: tuple[tuple[Array, Array], ...] = ()
+    splits: Splits = ()
     #: The scale is estimated although the family has none.
     quasi: bool = False
     #: The best score is wanted only to compare candidates by, and a coarse path will do.
     quick: bool = False
+    #: For "loo" and "gcv", the rows that can be left out. The others keep their fitted values.
+    predictable: Array | bool = True
     #: The arrays as each fold learned them, which serve every candidate.
     _learned: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
@@ -46,12 +60,15 @@ class Criterion:
         if not left > 0:
             return np.inf
         if self.name == "reml":
-            return _restricted_deviance(solution, self.quasi)
+            return restricted_deviance_of(solution, self.quasi)
         # GCV sets all leverages equal. Near separation they are far from equal, and its own formula
-        # would always choose the weakest penalty.
-        if self.name == "loo" or (self.name == "gcv" and likelihood.family.fixed_scale):
-            hat_values = solution.information.hat_values()
-            return likelihood.left_out_deviance(iterate.eta, hat_values) / n
+        # would always choose the weakest penalty. It also needs rows that are independent.
+        even = likelihood.independent and not likelihood.family.fixed_scale
+        if self.name == "loo" or (self.name == "gcv" and not even):
+            return (
+                left_out_deviance(likelihood, iterate.eta, solution.information, self.predictable)
+                / n
+            )
         if self.name == "gcv":
             dfs = zip(solution.problem.terms, solution.information.term_dfs, strict=True)
             searched = sum(df for term, df in dfs if not term.structure.linear)
@@ -93,51 +110,38 @@ class Criterion:
         return replace(term, arrays=self._learned[key], span=None)
 
 
-def _restricted_deviance(solution: Solution, quasi: bool) -> float:
-    """Minus twice the restricted log-likelihood at its best scale, up to a constant.
-
-    The coefficients are integrated out by Laplace's approximation, with the expected information.
-    """
-    iterate, likelihood = solution.iterate, solution.problem.likelihood
-    family, determinants = likelihood.family, solution.information.log_determinant_ratio()
-    if family.fixed_scale and not quasi:
-        return iterate.merit + determinants
-    free = solution.problem.unpenalised_size
-    left, penalty = likelihood.n - free, iterate.objective - iterate.deviance
-    log_scale = np.log(max(iterate.objective / left, np.finfo(float).tiny))
-    if quasi or family.least_squares or not np.isfinite(likelihood.loglike(iterate.eta, 1.0)):
-        return float(left * log_scale + determinants)
-
-    def at(log: float) -> float:
-        scale = float(np.exp(log))
-        return penalty / scale - 2 * likelihood.loglike(iterate.eta, scale) - free * log
-
-    best = optimize.minimize_scalar(at, bounds=(log_scale - 3, log_scale + 3), method="bounded")
-    return float(best.fun + determinants)
-
-
 def make_criterion(
     choice: Any, problem: Problem, groups: Array | None, seed: int, quasi: bool, repeats: int = 1
 ) -> Criterion:
     """From a name, a scikit-learn-style splitter, or (train, test) pairs of row positions."""
+    if isinstance(choice, str) and choice in ("loo", "gcv"):
+        return Criterion(choice, quasi=quasi, predictable=predictable_when_left_out(problem))
     if isinstance(choice, str) and choice != "cv":
         return Criterion(choice, quasi=quasi)
     folds = _FOLDS if isinstance(choice, str) else choice
-    return Criterion("cv", make_splits(folds, problem.likelihood, groups, seed, repeats))
+    splits = make_splits(folds, problem.response, groups, seed, repeats)
+    return Criterion("cv", with_predictable_rows(splits, problem))
 
 
 def make_splits(
     choice: Any, likelihood: Likelihood, groups: Array | None, seed: int, repeats: int = 1
-) -> tuple[tuple[Array, Array], ...]:
-    """From a number of folds, which are drawn `repeats` times, a splitter, or the pairs."""
-    n, rng = len(likelihood), np.random.default_rng(seed)
+) -> Splits:
+    """From a number of folds, which are drawn `repeats` times, a splitter, or the pairs.
+
+    Those divide the subjects. The result lists each subject's rows.
+    """
+    width, rng = likelihood.family.width, np.random.default_rng(seed)
+    classes, groups = likelihood.classes[::width], None if groups is None else groups[::width]
+    n = len(classes)
     if isinstance(choice, Integral):
-        drawn = (_folds(int(choice), likelihood.classes, groups, rng) for _ in range(repeats))
+        drawn = (_folds(int(choice), classes, groups, rng) for _ in range(repeats))
         pairs: Iterable[Any] = [pair for each in drawn for pair in each]
     elif hasattr(choice, "split"):
         extra = {} if groups is None else {"groups": groups}
+        coded = likelihood.family.response_kind in ("survival", "multinomial")
+        target = classes if coded else likelihood.y
         try:
-            pairs = list(choice.split(np.zeros((n, 1)), likelihood.y, **extra))
+            pairs = list(choice.split(np.zeros((n, 1)), target, **extra))
         except ValueError as error:
             hint = " Pass groups= to fit()." if groups is None and "groups" in str(error) else ""
             raise InputError(f"The splitter {choice!r} failed: {error}{hint}") from error
@@ -157,7 +161,7 @@ def make_splits(
             "These folds hold out one row at a time, and a Cox model's deviance compares the rows "
             "that are held out together. Use a few large folds, such as 5."
         )
-    return splits
+    return tuple((likelihood.rows_of(train), likelihood.rows_of(test)) for train, test in splits)
 
 
 def _folds(
@@ -170,3 +174,44 @@ def _folds(
     else:
         labels = rng.permutation(groups.max() + 1)[groups] % count
     return [(labels != fold, labels == fold) for fold in np.unique(labels)]
+
+
+def with_predictable_rows(splits: Splits, problem: Problem) -> Splits:
+    """The folds, each holding out only the rows that its training rows can predict."""
+    problem, matrix = problem.with_terms(()), problem.covariates.free.matrix
+    width, kept = problem.response.family.width, []
+    for train, test in splits:
+        known = _determined(matrix[test], _informative(problem.take(train))[1])
+        kept.append((train, test[known.reshape(-1, width).all(axis=1).repeat(width)]))
+    # If most rows would go, as when whole sites are held out, the rest would be too few to judge.
+    if 2 * sum(len(test) for _, test in kept) < sum(len(test) for _, test in splits):
+        return splits
+    return tuple((train, test) for train, test in kept if len(test))
+
+
+def predictable_when_left_out(problem: Problem) -> Array:
+    """For each row, whether all the others can predict it."""
+    rows, covariates = _informative(problem)
+    predictable = _determined(problem.covariates.free.matrix, covariates)
+    leverages = np.square(covariates.basis).sum(axis=1)
+    predictable[rows] = (leverages < 1 - _ROUNDING) | (problem.likelihood.freq_weights[rows] > 1)
+    return predictable
+
+
+def _informative(problem: Problem) -> tuple[Array, Covariates]:
+    """The rows that the covariates alone do not predict perfectly, and their covariates."""
+    rows, covariates = np.ones(len(problem.likelihood), bool), problem.covariates.free
+    if (null := covariates_only(problem)) is not None:
+        # A perfect prediction is approached slowly, so it shows only in a close fit.
+        rows = ~problem.likelihood.perfectly_fitted(descend(null, Options(tol=1e-10)).iterate.eta)
+    if rows.all() or not rows.any():
+        return np.ones_like(rows), covariates
+    matrix = problem.response.as_contrasts(covariates.matrix)
+    return rows, Covariates(matrix[rows], covariates.beside_intercept)
+
+
+def _determined(matrix: Array, known: Covariates) -> Array:
+    """Which rows of `matrix` have a predictor that the known rows determine."""
+    if known.beside_intercept:
+        matrix = matrix - known.matrix.mean(axis=0)
+    return np.asarray((np.abs(matrix @ known.null) <= _ROUNDING).all(axis=1))

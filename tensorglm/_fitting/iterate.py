@@ -1,21 +1,128 @@
 """A problem evaluated at one value of its parameters."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from tensorglm._fitting.blocks import Block, CovariateBlock, PenaltyModel, TermBlock
+from tensorglm._fitting.blocks import Covariates
 from tensorglm._fitting.problem import Problem
 from tensorglm._likelihoods import Likelihood, Working
 from tensorglm._structures import Chart, Point, slices
 from tensorglm._types import Array
 
 
+class PenaltyModel(NamedTuple):
+    """Half of what a penalty adds to the deviance, to second order, for each coordinate."""
+
+    slope: Array
+    #: The second derivative, and one that is large enough for any step to be safe.
+    curvature: Array
+    upper: Array
+    #: The part of `upper` that comes from holding factors at unit length.
+    stiffness: Array
+    #: False where a sparse penalty holds a coordinate at zero.
+    active: Array
+
+    @property
+    def ridge(self) -> Array:
+        """What the penalty adds to the information."""
+        return np.maximum(self.curvature, 0) + self.stiffness
+
+
+class _Coefficients(ABC):
+    """A block's at one value. They add their design times `position` to the predictor."""
+
+    @property
+    @abstractmethod
+    def position(self) -> Array: ...
+
+    @abstractmethod
+    def design(self) -> tuple[Array, Array]:
+        """The predictor's derivative, (n, size), and the mean row that was taken out of it."""
+
+    @abstractmethod
+    def penalty(self) -> float:
+        """What the block's penalty adds to the deviance."""
+
+    @abstractmethod
+    def penalty_model(self) -> PenaltyModel: ...
+
+    def units(self, diagonal: Array) -> Array:
+        """From the information's diagonal, which is not all zero, a typical entry for each.
+
+        One value serves a whole block, so that directions the data cannot see keep their
+        shortest value, zero, and rounding noise in them is not mistaken for information.
+        """
+        return np.full_like(diagonal, diagonal.mean())
+
+
+@dataclass(frozen=True, eq=False)
+class _CovariateCoefficients(_Coefficients):
+    covariates: Covariates
+    gamma: Array
+
+    @property
+    def position(self) -> Array:
+        return self.gamma
+
+    def design(self) -> tuple[Array, Array]:
+        return self.covariates.design, np.zeros_like(self.gamma)
+
+    def penalty(self) -> float:
+        return float(self.covariates.ridge @ self.gamma**2)
+
+    def penalty_model(self) -> PenaltyModel:
+        ridge = self.covariates.ridge
+        return PenaltyModel(ridge * self.gamma, ridge, ridge, 0 * ridge, np.ones(len(ridge), bool))
+
+
+class _TermCoefficients(_Coefficients):
+    """One term of a problem, in the coordinates of a chart."""
+
+    def __init__(self, problem: Problem, index: int, chart: Chart) -> None:
+        self.problem, self.index, self.chart = problem, index, chart
+        self.term = problem.terms[index]
+
+    @property
+    def position(self) -> Array:
+        return self.chart.position
+
+    def design(self) -> tuple[Array, Array]:
+        design = self.chart.design(self.term.arrays)
+        mean = self.problem.shares[self.index] @ design
+        return self.problem.centred(self.index, design, mean), mean
+
+    def penalty(self) -> float:
+        return 2 * self.problem.response.n * self.term.penalty._value(self.chart.values)
+
+    def penalty_model(self) -> PenaltyModel:
+        chart, n = self.chart, self.problem.response.n
+        slope, curvature, upper, stiffness = np.zeros((4, len(self.position)))
+        model = PenaltyModel(slope, curvature, upper, stiffness, np.ones(len(slope), bool))
+        derivatives = n * np.array(self.term.penalty._derivatives(chart.values))
+        if self.term.quadratic and not derivatives.any():
+            return model
+        for target, values in zip(model, derivatives, strict=False):
+            target[chart.penalised] = values
+        model.slope[chart.penalised] += chart.balancing_slopes(derivatives[0])
+        model.stiffness[:] = chart.stiffness(derivatives[0])
+        model.upper[:] += model.stiffness
+        model.active[chart.penalised] = self.term.quadratic | (chart.values != 0)
+        return model
+
+    def units(self, diagonal: Array) -> Array:
+        if self.chart.voxelwise:
+            return np.where(diagonal > 1e-20 * diagonal.max(), diagonal, diagonal.mean())
+        return super().units(diagonal)
+
+
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """Coordinates are the covariates' (in their basis, for centred arrays), then each chart's.
+    """Coordinates are the covariates' (in their design, for centred arrays), then each chart's.
 
     Attributes
     ----------
@@ -36,7 +143,7 @@ class Iterate:
         cls, problem: Problem, gamma: Array, charts: Sequence[Chart], near: "Iterate | None" = None
     ) -> "Iterate":
         """One pass over each term's arrays, but for designs that `near` already holds."""
-        blocks, designs, means = _blocks(problem, gamma, charts), [], []
+        blocks, designs, means = _coefficients(problem, gamma, charts), [], []
         moved = [False] + [
             near is None or not (chart.structure.linear or chart is near.charts[index])
             for index, chart in enumerate(charts)
@@ -55,7 +162,7 @@ class Iterate:
     def moved(self, step: Array) -> "Iterate":
         charts = [
             chart.move(step[part]) if step[part].any() else chart
-            for chart, part in zip(self.charts, self.slices[1:], strict=True)
+            for chart, part in zip(self.charts, self.term_slices, strict=True)
         ]
         moved = Iterate.at(self.problem, self.gamma + step[self.slices[0]], charts, self)
         if moved.design is self.design and self.problem.likelihood.family.least_squares:
@@ -64,9 +171,9 @@ class Iterate:
 
     def towards(self, eta: Array) -> "Iterate":
         """With the covariates' coefficients set to bring the predictor closest to `eta`."""
-        basis = self.problem.covariates.basis
-        change = basis.T @ (eta - self.eta)
-        return replace(self, gamma=self.gamma + change, eta=self.eta + basis @ change)
+        covariates = self.problem.covariates
+        change = covariates.coordinates(eta - self.eta)
+        return replace(self, gamma=self.gamma + change, eta=self.eta + covariates.design @ change)
 
     def under(self, problem: Problem) -> "Iterate":
         """The same parameters under another response, dispersion or penalty strength."""
@@ -80,12 +187,20 @@ class Iterate:
         vars(other).update({k: known[k] for k in ("fisher", "units", *more) if k in known})
 
     @cached_property
-    def blocks(self) -> list[Block]:
-        return _blocks(self.problem, self.gamma, self.charts)
+    def _parts(self) -> list[_Coefficients]:
+        return _coefficients(self.problem, self.gamma, self.charts)
 
     @cached_property
     def slices(self) -> list[slice]:
-        return slices([len(block.position) for block in self.blocks])
+        return slices([len(block.position) for block in self._parts])
+
+    @property
+    def term_slices(self) -> list[slice]:
+        return self.slices[1:]
+
+    @property
+    def position(self) -> Array:
+        return np.concatenate([part.position for part in self._parts])
 
     @property
     def points(self) -> list[Point]:
@@ -100,9 +215,16 @@ class Iterate:
         return self.working.deviance
 
     @cached_property
+    def penalty(self) -> float:
+        return self._parts[0].penalty() + self.terms_penalty
+
+    @cached_property
+    def terms_penalty(self) -> float:
+        return sum(part.penalty() for part in self._parts[1:])
+
+    @property
     def objective(self) -> float:
-        total = sum(block.penalty() for block in self.blocks)
-        return self.deviance + 2 * self.problem.likelihood.n * total
+        return self.deviance + self.penalty
 
     @property
     def merit(self) -> float:
@@ -121,14 +243,14 @@ class Iterate:
 
     @cached_property
     def penalty_model(self) -> PenaltyModel:
-        parts = zip(*(block.penalty_model() for block in self.blocks), strict=True)
+        parts = zip(*(block.penalty_model() for block in self._parts), strict=True)
         return PenaltyModel(*map(np.concatenate, parts))
 
     @cached_property
     def units(self) -> Array:
         """A typical diagonal entry of the information for each coordinate; always positive."""
         units = self.working.weight.squares(self.design)
-        for block, part in zip(self.blocks, self.slices, strict=True):
+        for block, part in zip(self._parts, self.slices, strict=True):
             units[part] = block.units(units[part]) if units[part].any() else 1.0
         return units
 
@@ -139,11 +261,11 @@ class Iterate:
         return {index: self.problem.score_array(index, self.working.score) for index in curved}
 
     def curvature(self, arrays: dict[int, Array] | None = None) -> Array:
-        """The expected information minus the observed one. A neighbour may lend its `arrays`."""
+        """The expected information minus the observed one. `arrays` may be a neighbour's."""
         result = np.zeros((self.design.shape[1],) * 2)
         result += self.problem.likelihood.excess_information(self.eta, self.design)
         for index, array in (self.score_arrays if arrays is None else arrays).items():
-            part = self.slices[index + 1]
+            part = self.term_slices[index]
             result[part, part] += self.charts[index].curvature(array)
         return result
 
@@ -151,13 +273,13 @@ class Iterate:
         """(q, k): from coordinates to the covariates' coefficients for the uncentred arrays."""
         covariates = self.problem.covariates
         shifts = (
-            -np.outer(covariates.basis.T @ term.multiplier, mean)
+            -np.outer(covariates.coordinates(term.multiplier), mean)
             for term, mean in zip(self.problem.terms, self.means[1:], strict=True)
         )
-        return covariates.to_params @ np.hstack([np.eye(covariates.rank), *shifts])
+        return covariates.to_coefficients @ np.hstack([np.eye(len(self.gamma)), *shifts])
 
     def covariate_params(self) -> Array:
-        return self.covariate_map() @ np.concatenate([block.position for block in self.blocks])
+        return self.covariate_map() @ self.position
 
     def shift_gradient(self) -> Array:
         """(k,): of the constant that centring took from a model with no intercept to put it in."""
@@ -171,13 +293,12 @@ class Iterate:
     @cached_property
     def predictor(self) -> Array:
         """`eta` as the reported coefficients give it, which it equals up to that constant."""
-        return self.eta + self.shift_gradient() @ np.concatenate([b.position for b in self.blocks])
+        return self.eta + self.shift_gradient() @ self.position
 
     def for_held_out(self, other: Problem) -> tuple[Array, Likelihood]:
         """The predictor for other rows, and their likelihood under this fit."""
-        return self.predict(other), self.problem.likelihood.held_out(
-            other.likelihood, self.predictor
-        )
+        likelihood = self.problem.likelihood.held_out(other.likelihood, self.predictor)
+        return self.predict(other), likelihood
 
     def held_out_deviances(self, other: Problem) -> Array:
         eta, likelihood = self.for_held_out(other)
@@ -196,6 +317,6 @@ def _side_by_side(designs: list[Array]) -> Array:
     return used[0] if len(used) == 1 else np.hstack(designs)
 
 
-def _blocks(problem: Problem, gamma: Array, charts: Sequence[Chart]) -> list[Block]:
-    terms = (TermBlock(problem, index, chart) for index, chart in enumerate(charts))
-    return [CovariateBlock(problem.covariates, gamma), *terms]
+def _coefficients(problem: Problem, gamma: Array, charts: Sequence[Chart]) -> list[_Coefficients]:
+    terms = (_TermCoefficients(problem, index, chart) for index, chart in enumerate(charts))
+    return [_CovariateCoefficients(problem.covariates, gamma), *terms]

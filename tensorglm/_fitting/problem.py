@@ -1,145 +1,56 @@
-"""What is to be fitted, as arrays: a likelihood, covariates and tensor terms."""
+"""What is to be fitted, as arrays: a likelihood and a tuple of blocks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
-from tensorglm._arrays.passes.contractor import Contractor
-from tensorglm._arrays.passes.spans import Span
+from tensorglm._fitting.blocks import Block, Covariates, Term
+from tensorglm._fitting.random_effects import RandomEffect, eliminated
 from tensorglm._likelihoods import Likelihood
-from tensorglm._penalties import NO_PENALTY, Penalty
-from tensorglm._structures import Chart, Full, Point, SpanChart, Structure
 from tensorglm._types import Array
 
-
-class Covariates:
-    """The ordinary columns, and the orthonormal basis of them that the solvers work in.
-
-    Attributes
-    ----------
-    basis : (n, rank)
-    to_params : (q, rank), from the basis's coefficients to the columns' shortest ones.
-    null : (q, q - rank), the combinations of coefficients that no data could determine.
-    """
-
-    def __init__(self, matrix: Array, beside_intercept: bool = False) -> None:
-        """`beside_intercept` centres the basis, for a likelihood that has one of its own."""
-        self.matrix, self.beside_intercept = matrix, beside_intercept
-        lengths = np.linalg.norm(matrix, axis=0)
-        self.lengths = np.where(lengths > 0, lengths, 1.0)
-        if beside_intercept:
-            matrix = matrix - matrix.mean(axis=0)
-        wide = matrix.shape[0] < matrix.shape[1]
-        left, sizes, right = np.linalg.svd(matrix / self.lengths, full_matrices=wide)
-        self.rank = int(np.sum(sizes > 1e-11))
-        self.basis = left[:, : self.rank]
-        self.null = (right[self.rank :] / self.lengths).T
-        self.to_params = (right[: self.rank] / self.lengths).T / sizes[: self.rank]
-        if self.null.size:
-            idle = np.linalg.qr(self.null)[0]
-            self.to_params -= idle @ (idle.T @ self.to_params)
-
-    def spans(self, columns: Array) -> bool:
-        rest = columns - columns.mean(axis=0) if self.beside_intercept else columns
-        rest = rest - self.basis @ (self.basis.T @ rest)
-        return bool(np.all(np.linalg.norm(rest, axis=0) <= 1e-9 * np.linalg.norm(columns, axis=0)))
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """One tensor term. It adds multiplier_i <B, X_i> to the linear predictor."""
-
-    name: str
-    arrays: Contractor
-    structure: Structure
-    multiplier: Array
-    penalty: Penalty = NO_PENALTY
-    #: The ranks are to be, or were, chosen from the data.
-    selected: bool = False
-    #: If they are chosen by held-out prediction: the structure at one rank in each mode, or "full".
-    candidates: Callable[[Any], Structure] | None = None
-    #: From training rows to every row's arrays as learned from them, if anything is learned.
-    relearn: Callable[[Array], Contractor] | None = None
-    #: The directions that a full-rank ridge is solved in, if not the voxels themselves.
-    span: Span | None = None
-
-    @property
-    def quadratic(self) -> bool:
-        return self.penalty._quadratic
-
-    @property
-    def unpenalised_size(self) -> int:
-        return 0 if self.penalty else self.structure.size
-
-    @property
-    def grows(self) -> bool:
-        """Is it started a few components at a time? A penalty would change what each adds."""
-        return self.structure.grows and self.structure.ranks[0] > 1 and not self.penalty
-
-    @property
-    def truncates_closely(self) -> bool:
-        """Does truncating a good array give a good value? Truncation knows of no penalty."""
-        return self.structure.truncates_closely and not self.penalty
-
-    @property
-    def is_full_ridge(self) -> bool:
-        return isinstance(self.structure, Full) and bool(self.penalty) and self.quadratic
-
-    @property
-    def span_in_use(self) -> Span | None:
-        return self.span if self.is_full_ridge else None
-
-    @property
-    def probes(self) -> Array | None:
-        """Those of an iterative solve; None for an exact one."""
-        return None if (span := self.span_in_use) is None else span.probes
-
-    def chart(self, point: Point) -> Chart:
-        if (span := self.span_in_use) is not None:
-            return SpanChart.at(self.structure, span, point)
-        chart = self.structure.chart(point, self.penalty.on, self.quadratic)
-        return chart.held_balanced() if self.penalty._levels_off else chart
-
-    def smaller(self) -> dict[Structure | None, float] | None:
-        """As the structure's. A penalised term has none, since its components are shrunk."""
-        return None if self.penalty else self.structure.smaller()
-
-    def take(self, rows: Array) -> "Term":
-        return replace(
-            self,
-            arrays=self.arrays.take(rows),
-            multiplier=self.multiplier[rows],
-            relearn=self.relearn and partial(_relearned_within, self.relearn, rows),
-            span=self.span and self.span.take(rows),
-        )
-
-    def relearned(self, train: Array) -> "Term":
-        """With whatever is learned from the arrays learned from these rows alone."""
-        return (
-            self if self.relearn is None else replace(self, arrays=self.relearn(train), span=None)
-        )
-
-
-def _relearned_within(
-    relearn: Callable[[Array], Contractor], rows: Array, train: Array
-) -> Contractor:
-    return relearn(rows[train]).take(rows)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise the deviance plus 2 n times the penalties."""
+    """Minimise the deviance plus the blocks' penalties.
 
-    likelihood: Likelihood
-    covariates: Covariates
-    terms: tuple[Term, ...] = ()
+    Attributes
+    ----------
+    response : the likelihood, given what all the blocks add to the predictor.
+    blocks : the covariates, and then any tensor terms and random effects.
+    restricted : the blocks' variances maximise the restricted likelihood, and not the plain one.
+    """
+
+    response: Likelihood
+    blocks: tuple[Block, ...]
+    restricted: bool = True
 
     def __post_init__(self) -> None:
-        if self.likelihood.family.absorbs_intercept and not self.covariates.beside_intercept:
-            object.__setattr__(self, "covariates", Covariates(self.covariates.matrix, True))
+        if self.response.family.absorbs_intercept and not self.covariates.beside_intercept:
+            object.__setattr__(self, "blocks", (self.covariates.centred(), *self.blocks[1:]))
+
+    @property
+    def covariates(self) -> Covariates:
+        assert isinstance(self.blocks[0], Covariates)
+        return self.blocks[0]
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(block for block in self.blocks if isinstance(block, Term))
+
+    @cached_property
+    def random(self) -> tuple[RandomEffect, ...]:
+        return tuple(block for block in self.blocks if isinstance(block, RandomEffect))
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """Of the covariates' and terms' predictor, with the sparse blocks solved for."""
+        return eliminated(self.response, self.random)
 
     @property
     def linear(self) -> bool:
@@ -147,16 +58,23 @@ class Problem:
 
     @property
     def penalised(self) -> bool:
-        return any(term.penalty for term in self.terms)
+        """Does a penalty shrink any of the coefficients that are reported?"""
+        return any(block.penalised for block in (self.covariates, *self.terms))
 
     @property
     def ordinary(self) -> bool:
-        """Is it an ordinary GLM?"""
+        """Is it an ordinary GLM, in which no rank or penalty could be wrong?"""
         return self.linear and not self.penalised
 
     @property
     def unpenalised_size(self) -> int:
-        return self.covariates.rank + sum(term.unpenalised_size for term in self.terms)
+        return sum(block.unpenalised_size for block in self.blocks)
+
+    @property
+    def n_variances(self) -> int:
+        return sum(block.n_variances for block in self.blocks)
+
+    # Products with the arrays
 
     @cached_property
     def shares(self) -> list[Array]:
@@ -167,8 +85,8 @@ class Problem:
         """
         result = []
         for term in self.terms:
-            weights = self.likelihood.freq_weights * term.multiplier**2
-            centred = weights.any() and self.covariates.spans(term.multiplier)
+            weights = self.response.freq_weights * term.multiplier**2
+            centred = weights.any() and self.covariates.free.spans(term.multiplier)
             result.append(weights / weights.sum() if centred else 0 * weights)
         return result
 
@@ -194,24 +112,78 @@ class Problem:
     def score_array(self, index: int, score: Array) -> Array:
         return self.score_arrays(index, score[:, None])[0]
 
+    # Changed problems
+
+    def with_blocks(self, blocks: Iterable[Block]) -> "Problem":
+        problem = replace(self, blocks=tuple(blocks))
+        if problem.random == self.random:
+            # It holds factors of the sparse blocks, and fits are compared by its identity.
+            vars(problem)["likelihood"] = self.likelihood
+        return problem
+
+    def with_response(self, response: Likelihood) -> "Problem":
+        return self if response is self.response else replace(self, response=response)
+
+    def with_covariates(self, covariates: Covariates) -> "Problem":
+        return self.with_blocks([covariates, *self.blocks[1:]])
+
     def with_terms(self, terms: Sequence[Term]) -> "Problem":
-        return replace(self, terms=tuple(terms))
-
-    def with_likelihood(self, likelihood: Likelihood) -> "Problem":
-        return replace(self, likelihood=likelihood)
-
-    def changed(self, index: int, **changes: Any) -> "Problem":
-        """The problem with some fields of one term replaced."""
-        return self.with_term(index, replace(self.terms[index], **changes))
+        return self.with_blocks([self.covariates, *terms, *self.random])
 
     def with_term(self, index: int, term: Term | None) -> "Problem":
         """The problem with one term replaced, or dropped."""
         middle = [] if term is None else [term]
         return self.with_terms([*self.terms[:index], *middle, *self.terms[index + 1 :]])
 
-    def take(self, rows: Array) -> "Problem":
-        return Problem(
-            self.likelihood.take(rows),
-            Covariates(self.covariates.matrix[rows]),
-            tuple(term.take(rows) for term in self.terms),
+    def changed(self, index: int, **changes: Any) -> "Problem":
+        """The problem with some fields of one term replaced."""
+        return self.with_term(index, replace(self.terms[index], **changes))
+
+    def alike(self, index: int) -> list[int]:
+        """The positions of a term and of its copies for the other classes."""
+        stem = self.terms[index].stem
+        return [i for i, term in enumerate(self.terms) if term.stem == stem] if stem else [index]
+
+    def leaders(self, wanted: Callable[[Term], Any]) -> list[int]:
+        """The position of each `wanted` term, or of the first among those that are `alike`."""
+        return [i for i, term in enumerate(self.terms) if wanted(term) and self.alike(i)[0] == i]
+
+    def changed_alike(self, index: int, **changes: Any) -> "Problem":
+        own = self.alike(index)
+        terms = enumerate(self.terms)
+        return self.with_terms(
+            [replace(term, **changes) if i in own else term for i, term in terms]
         )
+
+    def for_all_alike(self, found: Mapping[int, T]) -> dict[int, T]:
+        """What was found for some `leaders`, under the position of each term that it holds for."""
+        return {other: value for index, value in found.items() for other in self.alike(index)}
+
+    def with_dispersion_fitted(self, eta: Array) -> "Problem":
+        """Fitted effects would hide some of a dispersion, so REML takes it with any variances."""
+        if self.n_variances:
+            return self
+        return self.with_response(self.response.with_dispersion_fitted(eta))
+
+    def with_dispersion_fixed(self) -> "Problem":
+        if self.n_variances:
+            return self
+        return self.with_response(self.response.with_dispersion_fixed())
+
+    def unrestricted(self) -> "Problem":
+        """With any variances to be estimated by maximum likelihood."""
+        return replace(self, restricted=False) if self.n_variances else self
+
+    def drawn(self, eta: Array, scale: float, rng: np.random.Generator) -> Likelihood:
+        """A new response about the predictor of the covariates and terms, with new effects."""
+        for block in self.random:
+            eta = eta + np.sqrt(scale) * block.drawn(rng)
+        return self.response.drawn(eta, scale, rng)
+
+    def by_subject(self) -> "Problem":
+        """With a weight whose whitened rows still stand for the subjects."""
+        return self.with_response(self.response.by_subject())
+
+    def take(self, rows: Array) -> "Problem":
+        blocks = tuple(block.take(rows) for block in self.blocks)
+        return replace(self, response=self.response.take(rows), blocks=blocks)

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from tensorglm._fitting.averaging import averaged_fit
+from tensorglm._fitting.blocks import Term
 from tensorglm._fitting.choices import Selection
 from tensorglm._fitting.criteria import Criterion, make_criterion
 from tensorglm._fitting.firth import bias_reduced, evenly_adjusted
-from tensorglm._fitting.held_out import choose_by_prediction
-from tensorglm._fitting.iterative import grown, is_iterative
-from tensorglm._fitting.problem import Problem, Term
-from tensorglm._fitting.search import best_fit, or_continued
-from tensorglm._fitting.selection import select
+from tensorglm._fitting.problem import Problem
+from tensorglm._fitting.ranks import choose_by_prediction, select
+from tensorglm._fitting.reml import beside_covariates, with_variances
+from tensorglm._fitting.restarts import best_fit, or_continued
+from tensorglm._fitting.shortening import Shortened
 from tensorglm._fitting.solver import Options, Solution
+from tensorglm._fitting.spans import grown, is_iterative, with_shared_spans, with_spans
 from tensorglm._fitting.starts import Known
-from tensorglm._fitting.subject_space import with_shared_spans, with_spans
 from tensorglm._fitting.tuning import tuned_fit, untuned
-from tensorglm._fitting.variances import beside_covariates, with_variances
-from tensorglm._likelihoods import MixedLikelihood
 from tensorglm._structures import Structure
 from tensorglm._types import Array
 from tensorglm.errors import InputError, LimitError, TuningWarning, _warn
@@ -44,7 +44,9 @@ class Procedure:
 
     def fit(self, problem: Problem, given: Sequence[Known] | None = None) -> Solution:
         """Terms marked as `selected` have their ranks chosen first, by BIC or by prediction."""
-        indices = [i for i, term in enumerate(problem.terms) if term.selected]
+        if any(term.averaging for term in problem.terms):
+            return self._averaged(problem, given)
+        indices = problem.leaders(lambda term: term.selected)
         if given is not None and (indices or untuned(problem)):
             _warn("`start` is not used while ranks or a penalty are being chosen.", TuningWarning)
         problem, selections = self._cross_validated(self._with_first_variances(problem), indices)
@@ -64,6 +66,17 @@ class Procedure:
         listed = isinstance(self.tune, Sequence) and not isinstance(self.tune, str)
         return replace(self, groups=groups, tune="cv" if listed else self.tune)
 
+    def _averaged(self, problem: Problem, given: Sequence[Known] | None) -> Solution:
+        if self.options.bias_reduction:
+            raise InputError(
+                "bias_reduction=True corrects a maximum-likelihood fit, and a tensor() term is "
+                "already shrunk. Leave it out, or use tucker()."
+            )
+        if given is not None:
+            _warn("`start` is not used in a model with a tensor() term.", TuningWarning)
+        rest = self.fit(problem.with_terms([term for term in problem.terms if not term.averaging]))
+        return averaged_fit(problem, rest, self.groups, self.tune, self.options, self.quasi)
+
     def _cross_validated(
         self, problem: Problem, indices: Sequence[int]
     ) -> tuple[Problem, dict[int, Selection]]:
@@ -73,7 +86,8 @@ class Procedure:
         for index in (index for index in indices if problem.terms[index].candidates):
             choice = "cv" if self.tune is None or isinstance(self.tune, str) else self.tune
             # With few subjects, the luck of one division would outweigh the differences.
-            repeats = int(np.clip(_ROWS_HELD_OUT // len(problem.likelihood), 1, 3))
+            subjects = len(problem.response) // problem.response.family.width
+            repeats = int(np.clip(_ROWS_HELD_OUT // subjects, 1, 3))
             criterion = make_criterion(
                 choice, problem, self.groups, self.options.seed, self.quasi, repeats
             )
@@ -83,8 +97,8 @@ class Procedure:
             selections[index] = choose_by_prediction(
                 problem, index, criterion, self.options, fitter
             )
-            problem = problem.changed(index, structure=selections[index].trials[0].structure)
-        return problem, selections
+            problem = problem.changed_alike(index, structure=selections[index].trials[0].structure)
+        return problem, problem.for_all_alike(selections)
 
     def _fold_fit(
         self, criterion: Criterion, options: Options, part: Problem, fold: int | None
@@ -101,8 +115,8 @@ class Procedure:
         smallest: Structure,
     ) -> Solution:
         """Choose one term's ranks, after those of any other term that asks for it."""
-        problem = self._with_first_variances(problem).changed(index, structure=smallest)
-        others = [i for i, term in enumerate(problem.terms) if term.selected and i != index]
+        problem = self._with_first_variances(problem).changed_alike(index, structure=smallest)
+        others = [i for i in problem.leaders(lambda term: term.selected) if i != index]
         problem, selections = self._cross_validated(problem, others)
         order = [*(i for i in others if i not in selections), index]
         solution = self._selected(problem, order, choice, candidates)
@@ -127,9 +141,9 @@ class Procedure:
                 problem, index, criterion, self.options, fitter, listed
             )
             structure = selections[index].trials[0].structure
-            problem = problem.changed(index, structure=structure, selected=True)
+            problem = problem.changed_alike(index, structure=structure, selected=True)
         solution = or_continued(self._at_ranks(problem), leader, self.options)
-        return replace(solution, selections=selections)
+        return replace(solution, selections=problem.for_all_alike(selections))
 
     def _at_ranks(self, problem: Problem, given: Sequence[Known] | None = None) -> Solution:
         problem = with_spans(problem, self.options.seed)
@@ -138,20 +152,17 @@ class Procedure:
         criterion_for = partial(self._tuning_criterion, problem)
         start = evenly_adjusted(problem) if self.options.bias_reduction else problem
         solution = self._first_fit(start, criterion_for, given)
+        # A strength means something only at given variances, so the two are found in turn.
+        for _ in range(_TUNINGS_WITH_VARIANCES if untuned(start) and start.n_variances else 0):
+            settled = with_variances(solution, self.options, self.quasi)
+            solution = tuned_fit(
+                settled.problem.with_terms(start.terms), self.options, criterion_for
+            )
+            if np.allclose(solution.strengths, settled.strengths, rtol=0.01, atol=0):
+                break
+        solution = with_variances(solution, self.options, self.quasi)
         if self.options.bias_reduction:
             return bias_reduced(problem, solution, self.options)
-        if isinstance(problem.likelihood, MixedLikelihood):
-            # A strength means something only at given variances, so the two are found in turn.
-            for _ in range(_TUNINGS_WITH_VARIANCES if untuned(problem) else 0):
-                alphas = [solution.problem.terms[i].penalty._strength for i in solution.paths]
-                likelihood = with_variances(solution, self.options, self.quasi).problem.likelihood
-                solution = tuned_fit(
-                    problem.with_likelihood(likelihood), self.options, criterion_for
-                )
-                again = [solution.problem.terms[i].penalty._strength for i in solution.paths]
-                if np.allclose(again, alphas, rtol=0.01, atol=0):
-                    break
-            solution = with_variances(solution, self.options, self.quasi)
         return solution
 
     def _first_fit(
@@ -161,20 +172,23 @@ class Procedure:
         given: Sequence[Known] | None,
     ) -> Solution:
         if untuned(problem):
-            return tuned_fit(problem, self.options, criterion_for)
+            short = Shortened(problem)
+            return short.continued(
+                tuned_fit(short.problem, self.options, criterion_for), self.options
+            )
         return best_fit(problem, self.options, given)
 
     def _with_first_variances(self, problem: Problem) -> Problem:
-        """Those of the random effects beside the covariates alone, which every fit starts from."""
-        if not (problem.terms and isinstance(problem.likelihood, MixedLikelihood)):
-            return problem
-        return problem.with_likelihood(beside_covariates(problem, self.quasi))
+        """Those that go with the covariates alone, which every fit starts from."""
+        problem = problem if self.options.reml else problem.unrestricted()
+        return beside_covariates(problem, self.quasi) if problem.terms else problem
 
     def _iteratively(self, problem: Problem, given: Sequence[Known] | None) -> Solution:
-        if self.options.bias_reduction or isinstance(problem.likelihood, MixedLikelihood):
+        if self.options.bias_reduction or problem.n_variances or problem.response.family.width > 1:
             raise LimitError(
                 "Subjects and voxels are both too many for an exact full-rank fit, which random "
-                "effects and bias reduction need. Use a basis, or low ranks."
+                "effects, splines, several classes and bias reduction need. Use a basis, low "
+                "ranks or tensor()."
             )
         criterion_for = partial(self._tuning_criterion, problem)
         solution = self._first_fit(problem, criterion_for, given)
@@ -198,7 +212,7 @@ class Procedure:
                     "Subjects and voxels are both too many to cross-validate a full-rank penalty. "
                     "Use a basis, give alpha, or pass tune='reml', which takes rows as independent."
                 )
-        elif choice is None and term.quadratic and isinstance(problem.likelihood, MixedLikelihood):
+        elif choice is None and term.quadratic and self._suits_reml(problem):
             choice = "reml"
         elif choice is None and term.is_full_ridge and self._suits_leaving_one_out(problem, term):
             choice = "loo"
@@ -209,16 +223,18 @@ class Procedure:
                 f"tune='reml' needs a quadratic penalty, and {term.name!r} has {term.penalty!r}. "
                 "Use ridge() or smooth(), or tune='cv'."
             )
-        if (
-            isinstance(choice, str)
-            and choice in ("gcv", "loo")
-            and not problem.likelihood.independent
-        ):
+        if isinstance(choice, str) and choice in ("gcv", "loo") and not problem.response.rowwise:
             raise InputError(
                 f"tune={choice!r} leaves out one row at a time, which needs rows that enter the "
                 "likelihood each by itself. For this model, use 'cv', 'reml' or 'bic'."
             )
         return self._criterion(choice, problem)
+
+    def _suits_reml(self, problem: Problem) -> bool:
+        """Other variances are estimated by it, and it does not take grouped rows as independent."""
+        return bool(problem.n_variances) and not (
+            self.groups is not None and problem.likelihood.independent
+        )
 
     def _suits_leaving_one_out(self, problem: Problem, term: Term) -> bool:
         """Many real voxels give rows very unequal leverages, and GCV then penalises too little."""

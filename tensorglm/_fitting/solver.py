@@ -1,6 +1,6 @@
 """Descent from one starting point: joint scoring, or block relaxation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._fitting.choices import Path, Selection
+from tensorglm._arrays.passes.contractor import Contractor
+from tensorglm._fitting.choices import PenaltyPath, Selection
 from tensorglm._fitting.information import Information
 from tensorglm._fitting.iterate import Iterate
-from tensorglm._fitting.newton_step import Stepper, block_step
 from tensorglm._fitting.problem import Problem
-from tensorglm._fitting.sparse_step import sparse_step
+from tensorglm._fitting.steps import Stepper, block_step, sparse_step
 from tensorglm._runtime import progress_bar
 from tensorglm.errors import InputError
 
 _ITERATIONS = {"scoring": 300, "block": 3000}
+_DISPERSION_ROUNDS = 50
 # Past this, CP components are cancelling each other and further steps only waste time.
 _HOPELESS_DIVERGENCE = 1e4
 
@@ -35,14 +36,16 @@ class Options:
     #: Take the last, negligible step too. It costs a pass and doubles the digits.
     polish: bool = True
     bias_reduction: bool = False
+    reml: bool = True
     #: The start is a neighbour's optimum, where Newton's method can be trusted at once.
     warm: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in _ITERATIONS:
             raise InputError(f"method={self.method!r} must be 'scoring' or 'block'.")
-        if not isinstance(self.bias_reduction, bool | np.bool_):
-            raise InputError(f"bias_reduction={self.bias_reduction!r} must be True or False.")
+        for name, flag in (("bias_reduction", self.bias_reduction), ("reml", self.reml)):
+            if not isinstance(flag, bool | np.bool_):
+                raise InputError(f"{name}={flag!r} must be True or False.")
         if self.n_starts != "auto":
             require_count("n_starts", self.n_starts)
         if self.maxiter is not None:
@@ -71,7 +74,7 @@ class Solution:
     #: The merit at the end of every start that was tried.
     optima: tuple[float, ...] = ()
     #: The choices that led to it, by the position of their term.
-    paths: Mapping[int, Path] = field(default_factory=dict)
+    paths: Mapping[int, PenaltyPath] = field(default_factory=dict)
     selections: Mapping[int, Selection] = field(default_factory=dict)
     #: Under bias reduction, the same estimate as the optimum for the adjusted responses.
     adjusted: "Solution | None" = None
@@ -79,6 +82,21 @@ class Solution:
     @property
     def problem(self) -> Problem:
         return self.iterate.problem
+
+    @property
+    def arrays(self) -> list[Contractor]:
+        """For each term, the arrays that its reported B refers to."""
+        pairs = zip(self.iterate.charts, self.problem.terms, strict=True)
+        return [chart.seen(Contractor(term.arrays.cohort)) for chart, term in pairs]
+
+    def df_alike(self, index: int) -> float:
+        """Of a term together with its copies for the other classes."""
+        return sum(self.information.term_dfs[each] for each in self.problem.alike(index))
+
+    @property
+    def strengths(self) -> list[float]:
+        """Of the penalties that were tuned."""
+        return [self.problem.terms[index].penalty._strength for index in self.paths]
 
     @cached_property
     def information(self) -> Information:
@@ -95,8 +113,12 @@ class Solution:
 
     @cached_property
     def pearson_scale(self) -> float:
-        chi2 = self.problem.likelihood.pearson_chi2(self.iterate.eta)
-        return chi2 / self.df_resid if self.df_resid > 0 else float("nan")
+        likelihood = self.problem.likelihood
+        chi2 = likelihood.pearson_chi2(self.iterate.eta)
+        # Maximum likelihood makes no allowance for the coefficients that it maximises over.
+        left = self.df_resid + (0 if self.problem.restricted else self.problem.unpenalised_size)
+        left += (likelihood.family.width - 1) * likelihood.n
+        return chi2 / left if self.df_resid > 0 else float("nan")
 
     @property
     def natural_scale(self) -> float:
@@ -120,16 +142,33 @@ class Solution:
 
 def descend(iterate: Iterate, options: Options, target: float = -inf) -> Solution:
     """Lower the objective until it settles, or it is clear on which side of `target` it will."""
-    solution = _descend(iterate, options, target)
-    if not iterate.problem.likelihood.family.estimates_dispersion:
-        return solution
-    for _ in range(50):
+
+    def updated(solution: Solution) -> Problem | None:
         iterate = solution.iterate
-        likelihood = iterate.problem.likelihood.with_dispersion_fitted(iterate.eta)
-        refreshed = iterate.under(iterate.problem.with_likelihood(likelihood))
-        if iterate.merit - refreshed.merit <= 1e-2 * options.tol * iterate.objective:
+        problem = iterate.problem.with_dispersion_fitted(iterate.eta)
+        gain = iterate.merit - iterate.under(problem).merit
+        return problem if gain > 1e-2 * options.tol * iterate.objective else None
+
+    def refit(solution: Solution, problem: Problem) -> Solution:
+        return _descend(solution.iterate.under(problem), options, target)
+
+    solution = _descend(iterate, options, target)
+    if not iterate.problem.response.family.estimates_dispersion:
+        return solution
+    return alternate(solution, updated, refit, _DISPERSION_ROUNDS)
+
+
+def alternate(
+    solution: Solution,
+    updated: Callable[[Solution], Problem | None],
+    refit: Callable[[Solution, Problem], Solution],
+    rounds: int,
+) -> Solution:
+    """Update the problem from its fit and the fit from its problem, until `updated` gives None."""
+    for _ in range(rounds):
+        if (problem := updated(solution)) is None:
             return solution
-        solution = _descend(refreshed, options, target)
+        solution = refit(solution, problem)
     return replace(solution, converged=False)
 
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tensorglm._fitting.iterate import Iterate
-from tensorglm._fitting.newton_step import block_step
 from tensorglm._fitting.problem import Problem
 from tensorglm._fitting.solver import Options, descend
-from tensorglm._structures import Point, Structure
+from tensorglm._fitting.steps import block_step
+from tensorglm._structures import CP, Point, Structure
 from tensorglm._types import Array
 
 #: A term's value in an earlier fit, or None to start it from the score array.
@@ -24,8 +24,8 @@ def known_values(iterate: Iterate) -> list[Known]:
 def covariates_only(problem: Problem) -> Iterate | None:
     """The fit without tensor terms, or None if no start puts every mean in the family's range."""
     problem = problem.with_terms(())
-    iterate = Iterate.at(problem, np.zeros(problem.covariates.rank), ())
-    near, constant = problem.likelihood.first_guesses()
+    iterate = Iterate.at(problem, np.zeros(len(problem.covariates.ridge)), ())
+    near, constant = problem.response.first_guesses()
     best = min(iterate.towards(near), iterate.towards(constant), key=lambda s: s.objective)
     if not np.isfinite(best.objective):
         # Offsets can put a least-squares guess out of range, where a larger or smaller one is in.
@@ -37,7 +37,7 @@ def covariates_only(problem: Problem) -> Iterate | None:
 def start_from(
     problem: Problem, eta: Array, known: Sequence[Known], rng: np.random.Generator | None = None
 ) -> Iterate:
-    """A iterate near the predictor `eta`, in which the `known` terms have their earlier values.
+    """An iterate near the predictor `eta`, in which the `known` terms have their earlier values.
 
     Each other term starts from the truncated score array, at the length that fits best. `rng`
     adds noise to that array, for further starts.
@@ -65,7 +65,7 @@ def start_from(
         for index, point in zip(fresh, spectral, strict=True):
             points[index] = point
     charts = [term.chart(point) for term, point in zip(problem.terms, points, strict=True)]
-    iterate = Iterate.at(problem, np.zeros(problem.covariates.rank), charts).towards(eta)
+    iterate = Iterate.at(problem, np.zeros(len(problem.covariates.ridge)), charts).towards(eta)
     for index in changed:
         # New components have a direction and no size yet.
         chart = iterate.charts[index]
@@ -81,7 +81,8 @@ def _grown_start(problem: Problem, eta: Array, known: Sequence[Known], index: in
     after the strong ones are gone. Started too early, it wanders for dozens of steps.
     """
     structure, known, point = problem.terms[index].structure, list(known), None
-    held = problem.with_likelihood(problem.likelihood.with_dispersion_fixed())
+    assert isinstance(structure, CP)
+    held = problem.with_dispersion_fixed()
     while True:
         ascent = problem.score_array(index, problem.likelihood.working(eta).score)
         new = structure.next_components(ascent, point)
@@ -101,6 +102,7 @@ def with_components(
 ) -> tuple[tuple[Structure, Point], Array]:
     """A term's value with more components, at the length that fits best, and the predictor."""
     structure = problem.terms[index].structure
+    assert isinstance(structure, CP)
     column = problem.contribution(index, structure.joined(None, new)[0].dense(new))
     (length,), eta = _best_lengths(problem, eta, column[:, None])
     return structure.joined(held, new.scaled(length)), eta
@@ -128,7 +130,7 @@ def _noisy(array: Array, rng: np.random.Generator) -> Array:
 def _best_lengths(problem: Problem, eta: Array, columns: Array) -> tuple[Array, Array]:
     """One scoring step in the covariates and these columns; their coefficients and the new eta."""
     working = problem.likelihood.working(eta)
-    design = np.hstack([problem.covariates.basis, columns])
+    design = np.hstack([problem.covariates.free.basis, columns])
     sizes = np.abs(design).max(axis=0)
     design = design / np.where(sizes > 0, sizes, 1.0)
     fisher = design.T @ working.weight.times(design)

@@ -60,7 +60,7 @@ def _assessed(solution: Solution, index: int) -> _Weakest:
     levels = solution.problem.terms[index].smaller()
     if not levels:
         return _Weakest(0.0)
-    information, first = solution.information, iterate.slices[index + 1].start
+    information, first = solution.information, iterate.term_slices[index].start
     core = slice(first, first + chart.slices[0].stop)
     root = np.hstack([information.root[core], 1e4 * information.null[core]])
     weakening = chart.weakening(root @ root.T)
@@ -97,7 +97,7 @@ def _inflation(solution: Solution, index: int) -> float:
     iterate, likelihood = solution.iterate, solution.problem.likelihood
     if not (likelihood.independent and likelihood.free_variance):
         return 1.0
-    counts, part = likelihood.freq_weights, iterate.slices[index + 1]
+    counts, part = likelihood.freq_weights, iterate.term_slices[index]
     design = iterate.design[:, part]
     sizes = np.einsum("nk,nk,k->n", design, design, 1 / iterate.units[part])
     sizes *= iterate.working.weight.diagonal
@@ -126,7 +126,7 @@ def _needed_rise(solution: Solution, ratio: float) -> float:
 def _objective_with(iterate: Iterate, index: int, value: Known, target: float) -> float:
     """Refit with one term in a smaller structure, or without it."""
     problem, known = iterate.problem, known_values(iterate)
-    problem = problem.with_likelihood(problem.likelihood.with_dispersion_fixed())
+    problem = problem.with_dispersion_fixed()
     known[index : index + 1] = [] if value is None else [value]
     smaller = value and replace(problem.terms[index], structure=value[0])
     problem = problem.with_term(index, smaller)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._fitting import Solution
-from tensorglm._inference.sandwich import Sandwich
-from tensorglm._likelihoods import Family, Likelihood, MixedLikelihood
+from tensorglm._fitting import Problem, Solution
+from tensorglm._inference.covariance import Sandwich
+from tensorglm._likelihoods import Family
 from tensorglm._multilinear import gram
 from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
@@ -74,18 +74,18 @@ class Assumptions:
             return solution.iterate.deviance / solution.df_resid
         return solution.pearson_scale if self.scale == "x2" else float(self.scale)
 
-    def require_suits(self, likelihood: Likelihood) -> None:
-        family = likelihood.family
-        if family.absorbs_intercept and self.is_quasi(family):
+    def require_suits(self, problem: Problem) -> None:
+        family = problem.response.family
+        if family.response_kind not in ("numeric", "binomial") and self.is_quasi(family):
             raise InputError(
                 f"The {family.name} family has no variance for scale={self.scale!r} to multiply. "
                 "For robust standard errors, use cov_type."
             )
         given = isinstance(self.scale, Real) and (self.is_quasi(family) or not family.fixed_scale)
-        if given and isinstance(likelihood, MixedLikelihood):
+        if given and problem.n_variances:
             raise InputError(
-                f"Random effects are estimated together with the scale, so scale={self.scale!r} "
-                "cannot fix it. Leave it out, or use scale='X2'."
+                f"Random effects and splines are estimated together with the scale, so "
+                f"scale={self.scale!r} cannot fix it. Leave it out, or use scale='X2'."
             )
 
     def require_residuals(self, solution: Solution) -> None:

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._fitting import Solution
 from tensorglm._inference.assumptions import Assumptions
 from tensorglm._inference.covariance import Covariance
-from tensorglm._inference.satterthwaite import DegreesOfFreedom, Satterthwaite
-from tensorglm._inference.subspace import Subspace, subspace_of, written_out
-from tensorglm._inference.variance_degrees import VarianceDegrees
-from tensorglm._likelihoods import MixedLikelihood
+from tensorglm._inference.satterthwaite import DegreesOfFreedom, Satterthwaite, VarianceDegrees
+from tensorglm._inference.subspace import StoredErrors, Subspace, subspace_of, written_out
 from tensorglm._limits import require_memory
 from tensorglm._structures import Anchors, Point, Structure, slices
 from tensorglm._types import Array
@@ -90,6 +89,16 @@ class Estimate:
             dfs = None if withheld else DegreesOfFreedom(dfs.covariates, dfs.rest)
         return Estimate(*parts, covariance, dfs, withheld, subspaces)
 
+    def with_errors(self, errors: Sequence[StoredErrors | None]) -> "Estimate":
+        """With these standard errors in place of some terms' covariance."""
+        covariance, kept = self.covariance, np.ones(self.slices[-1].stop, bool)
+        assert covariance is not None
+        for part, own in zip(self.slices[1:], errors, strict=True):
+            kept[part] = own is None
+        # The triangular root has no row for each subject.
+        root = np.linalg.qr(covariance.root[:, kept]).R
+        return self.replaced(Covariance(root, covariance.null[:, kept]), None, errors)
+
     def explicit(self) -> "Estimate":
         """The same, with the covariance of every entry written out, and nothing left to compute."""
         covariance, size = self.covariance, self.n_entries
@@ -130,9 +139,11 @@ class Estimate:
         values, moves = [self.gamma], [changes[:, self.slices[0]]]
         for index, (structure, rows) in enumerate(zip(self.structures, anchors, strict=True)):
             own, free = changes[:, self.slices[index + 1]], structure.free(rows)
-            point, move = structure.anchored(self.points[index], rows, own)
+            # A subspace's coordinates are not entries, so the anchors leave them as they are.
+            entries = np.zeros((0, structure.n_entries)) if self.subspaces[index] else own
+            point, move = structure.anchored(self.points[index], rows, entries)
             values.append(point.entries[free])
-            moves.append(move if self.subspaces[index] else move[:, free])
+            moves.append(own if self.subspaces[index] else move[:, free])
         return np.concatenate(values), np.hstack(moves)
 
     def params(self, anchors: Sequence[Anchors]) -> Array:
@@ -163,9 +174,9 @@ def estimate_from(
     dfs: float | DegreesOfFreedom | None = assumptions.df_denom(solution)
     if assumptions.clusters is not None and assumptions.correction == "CR2" and not withheld:
         dfs = Satterthwaite(solution, assumptions.clusters)
-    likelihood = solution.problem.likelihood
-    if isinstance(likelihood, MixedLikelihood) and not (assumptions.robust or withheld):
-        dfs = VarianceDegrees(solution, assumptions.estimates_scale(likelihood.family))
+    if solution.problem.n_variances and not (assumptions.robust or withheld):
+        free_scale = assumptions.estimates_scale(solution.problem.response.family)
+        dfs = VarianceDegrees(solution, free_scale)
     return Estimate(
         solution.iterate.covariate_params(),
         [structure for structure, _ in reported],
@@ -175,6 +186,18 @@ def estimate_from(
         withheld,
         subspaces,
     )
+
+
+def gradients_of_sums(solution: Solution, estimate: Estimate, weights: Array) -> Array:
+    """(m, entries): of m sums of the fit's predictors, with these (n, m) weights. One pass."""
+    problem = solution.problem
+    gradients = [weights.T @ problem.covariates.matrix]
+    for term, structure, point in zip(
+        problem.terms, estimate.structures, estimate.points, strict=True
+    ):
+        sums = Contractor(term.arrays.cohort).weighted_sums(weights * term.multiplier[:, None])
+        gradients.append(structure.jacobian(Contractor.of(sums), point))
+    return np.hstack(gradients)
 
 
 def _carried(
@@ -199,7 +222,9 @@ def _covariance(
 
     def lifted(steps: Array) -> Array:
         blocks = [steps @ iterate.covariate_map().T]
-        for index, (chart, part) in enumerate(zip(iterate.charts, iterate.slices[1:], strict=True)):
+        for index, (chart, part) in enumerate(
+            zip(iterate.charts, iterate.term_slices, strict=True)
+        ):
             if (subspace := subspaces[index]) is None:
                 changes = chart.lift(steps[:, part])
                 blocks.append(_carried(solution, index, changes, sorted_like)[1][1:])
@@ -213,14 +238,19 @@ def _covariance(
     own = Covariance(assumptions.covariance_root(solution).T, solution.information.null.T * unit)
     own = own.mapped(lifted)
     size = own.root.shape[1]
-    aliased = np.zeros((covariates.null.shape[1], size))
-    aliased[:, : len(covariates.null)] = covariates.null.T
+    aliased = np.pad(covariates.undetermined.T, ((0, 0), (0, size - covariates.matrix.shape[1])))
     typical = unit / np.sqrt(iterate.working.weight.diagonal.mean())
     root = np.vstack([own.root, np.equal.outer(draws, np.arange(size))]) if draws else own.root
     return Covariance(root, np.vstack([own.null, aliased * typical]))
 
 
 def _withheld(solution: Solution) -> str | None:
+    if any(term.averaging for term in solution.problem.terms):
+        return (
+            "a tensor() term is an average of fits, whose uncertainty has no formula. Use "
+            "partial_test for covariates, term_test for the image, and association() or regions() "
+            "for places in it"
+        )
     if solution.diverging:
         return "the CP components diverge, so the likelihood has no maximum to measure them at"
     if not (solution.problem.likelihood.family.fixed_scale or solution.df_resid > 1e-6):

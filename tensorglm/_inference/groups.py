@@ -11,10 +11,10 @@ import numpy as np
 
 from tensorglm._arrays.passes.gram import products
 from tensorglm._arrays.screening import joined_codes
-from tensorglm._fitting import Covariates, Problem, Term, beside_covariates
+from tensorglm._fitting import Covariates, Problem, RandomEffect, Term, beside_covariates
 from tensorglm._inference.assumptions import FEW_CLUSTERS
-from tensorglm._likelihoods import MixedLikelihood, RandomBlock
 from tensorglm._types import Array
+from tensorglm.errors import InferenceWarning, InvalidTestError, _warn
 
 # What varies within the groups must be worth this many independent subjects for each group.
 _ENOUGH_WITHIN = 0.4
@@ -35,7 +35,7 @@ class Grouped:
 
     problem: Problem
     clusters: Array | None
-    within: Sequence[RandomBlock] = ()
+    within: Sequence[RandomEffect] = ()
 
     def centred(self, columns: Array) -> Array:
         for block in self.within:
@@ -43,16 +43,11 @@ class Grouped:
         return columns
 
 
-def for_arrays(
-    null: Problem, tested: Sequence[Term], clusters: Array | None, flips: bool = True
-) -> Grouped:
-    """For a test that `flips` residuals, or for one that estimates effects."""
-    if not isinstance(likelihood := null.likelihood, MixedLikelihood):
-        return Grouped(_ready(null, clusters is not None, flips), clusters)
-    glimpse, covariates = _glimpse(tested), null.covariates.matrix
-    columns, random, within = [covariates], [], []
-    for block in likelihood.blocks:
-        fixed = _is_fixed(block, glimpse)
+def for_arrays(null: Problem, tested: Sequence[Term], clusters: Array | None) -> Grouped:
+    covariates, projections = null.covariates.matrix, _projections(tested, null.random)
+    columns, random, within = [], [], []
+    for block in null.random:
+        fixed = _is_fixed(block, projections)
         if fixed and block.size <= min(_MOST_COLUMNS, len(covariates) / _LEAST_ROWS):
             columns.append(block.design().toarray())
             continue
@@ -61,23 +56,20 @@ def for_arrays(
             # Beside the covariates' group means, centring does what a column for each would.
             columns.append(block.fitted(covariates))
             within.append(block)
-    kept = MixedLikelihood.of(likelihood.plain, random)
-    problem = Problem(kept, Covariates(np.hstack(columns)), null.terms)
-    clusters = clusters_for(problem, glimpse, clusters)
-    return Grouped(_ready(problem, clusters is not None, flips), clusters, within)
+    widened = Covariates(np.hstack([covariates, *columns])) if columns else null.covariates
+    problem = null.with_blocks([widened, *null.terms, *random])
+    return Grouped(by_subject(problem), clusters_for(problem, projections, clusters), within)
 
 
-def for_covariates(problem: Problem, clusters: Array | None) -> Problem:
-    clustered = clusters is not None or isinstance(problem.likelihood, MixedLikelihood)
-    return _ready(problem, clustered, flips=False)
+def by_subject(problem: Problem) -> Problem:
+    """With variances that no low-rank fit has touched, since one could take up the groups.
 
-
-def _ready(problem: Problem, clustered: bool, flips: bool) -> Problem:
-    """With variances that no low-rank fit has touched, since one could take up the groups."""
-    likelihood = beside_covariates(problem, quasi=False)
-    return problem.with_likelihood(
-        likelihood.by_subject("flips" if flips else "clusters" if clustered else "rows")
-    )
+    The covariates lose any penalty, because what it held back would pass to whatever is tested.
+    """
+    if problem.covariates.penalised:
+        problem = problem.with_covariates(Covariates(problem.covariates.matrix))
+    problem = problem if problem.restricted else replace(problem, restricted=True)
+    return beside_covariates(problem, quasi=False).by_subject()
 
 
 def clusters_for(problem: Problem, tested: Array, given: Array | None) -> Array | None:
@@ -85,9 +77,8 @@ def clusters_for(problem: Problem, tested: Array, given: Array | None) -> Array 
 
     Otherwise the whitened rows are taken as independent.
     """
-    if given is not None or not isinstance(problem.likelihood, MixedLikelihood):
+    if given is not None or not (blocks := problem.random):
         return given
-    blocks = problem.likelihood.blocks
     linked = joined_codes([block.codes for block in blocks])
     if linked is None or linked.max() + 1 >= FEW_CLUSTERS:
         return linked
@@ -95,16 +86,54 @@ def clusters_for(problem: Problem, tested: Array, given: Array | None) -> Array 
     return min(owners, key=lambda block: block.size).codes if owners else None
 
 
+def independent_sets(problem: Problem, clusters: Array | None) -> Array | None:
+    """The sets of rows that no cluster and no random effect links, or None for single rows."""
+    codes = [block.codes for block in problem.random]
+    if not codes:
+        return clusters
+    linked = joined_codes(codes if clusters is None else [clusters, *codes])
+    count = len(problem.response) if linked is None else linked.max() + 1
+    if count == 1:
+        raise InvalidTestError(
+            "The groups of the random effects cross, and link every row to every other, so there "
+            "is nothing independent for a bootstrap to resample. Use the Wald intervals."
+        )
+    if count < FEW_CLUSTERS:
+        _warn(
+            f"The bootstrap resamples whole groups, and there are only {count}. Below "
+            f"{FEW_CLUSTERS}, its intervals tend to be too narrow. Prefer the Wald intervals.",
+            InferenceWarning,
+        )
+    return np.arange(count) if linked is None else linked
+
+
+def with_copied_groups(problem: Problem, times: Array) -> tuple[Problem, Array] | None:
+    """The problem with each row so many `times`, and its rows; None if weights would do as well.
+
+    Each copy of a group has effects of its own, so it cannot be a weight.
+    """
+    if not problem.random:
+        return None
+    copies, rows = np.nonzero(times > np.arange(times.max())[:, None])
+    drawn = problem.take(rows)
+    random = [block.within(copies) for block in drawn.random]
+    return drawn.with_blocks([drawn.covariates, *drawn.terms, *random]), rows
+
+
 def treatment(problem: Problem, index: int) -> dict[str, bool]:
     """For each grouping with a random intercept: do this term's tests take its groups as fixed?"""
-    if not isinstance(problem.likelihood, MixedLikelihood):
-        return {}
-    glimpse, blocks = _glimpse([problem.terms[index]]), problem.likelihood.blocks
-    return {block.group: _is_fixed(block, glimpse) for block in blocks if block.is_intercept}
+    blocks = [block for block in problem.random if block.is_intercept]
+    projections = _projections([problem.terms[index]], blocks)
+    return {block.group: _is_fixed(block, projections) for block in blocks}
 
 
-def _glimpse(terms: Sequence[Term]) -> Array:
-    """The arrays along a few random directions, which vary as they do on average."""
+def _projections(terms: Sequence[Term], blocks: Sequence[RandomEffect]) -> Array:
+    """The arrays along a few random directions, which vary as they do on average.
+
+    They cost a pass, and only `blocks` have a use for them.
+    """
+    if not blocks:
+        return np.zeros((len(terms[0].multiplier), 0))
     columns = []
     for term in terms:
         arrays = replace(term.arrays, matrices=None)
@@ -115,10 +144,10 @@ def _glimpse(terms: Sequence[Term]) -> Array:
     return np.hstack(columns)
 
 
-def _is_fixed(block: RandomBlock, tested: Array) -> bool:
+def _is_fixed(block: RandomEffect, tested: Array) -> bool:
     return block.is_intercept and _varies_within(block, tested)
 
 
-def _varies_within(block: RandomBlock, columns: Array) -> bool:
+def _varies_within(block: RandomEffect, columns: Array) -> bool:
     within = np.square(block.left_of(columns)).sum()
     return bool(within > _ENOUGH_WITHIN * block.size * columns.var(axis=0).sum())

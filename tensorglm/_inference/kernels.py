@@ -8,15 +8,18 @@ from math import prod
 
 import numpy as np
 import scipy.linalg
+from scipy import special
 
 from tensorglm._arrays.cohorts.cohort import Cohort
+from tensorglm._arrays.passes.boxes import Boxes, Levelling
 from tensorglm._arrays.passes.contractor import Contractor
-from tensorglm._arrays.passes.gram import bordered_gram
+from tensorglm._arrays.passes.gram import bordered_gram, count_sketches
 from tensorglm._arrays.passes.scales import RescaledCohort, sampled_scales
-from tensorglm._arrays.passes.sketch import count_sketches
-from tensorglm._fitting import Problem
+from tensorglm._fitting import Problem, Term
+from tensorglm._inference.outcome import LEVEL
+from tensorglm._inference.thresholds import CLEAR, LEVELLING_POWER, MOST_ROUNDS, PIECE_POWERS
 from tensorglm._limits import require_memory
-from tensorglm._multilinear import gram
+from tensorglm._multilinear import gram, span
 from tensorglm._types import Array
 
 #: K is sketched where the subjects and the voxels both exceed this number, and from half as many
@@ -28,8 +31,16 @@ SKETCH_WIDTH = 768
 _EXACT_VALUES = 2**26
 _SKETCH_VALUES = 2**24
 _NEGLIGIBLE = 1e-11
+# From so many fixed columns for each that is profiled, their products are worth keeping.
+_MANY_FIXED, _KEPT_SPANS = 16, 4
+#: The variances of the arrays' part, over that of the noise, among which REML chooses.
+STRENGTHS = np.logspace(-4, 6, 41)
 
 Whitening = Callable[[Array], Array]
+# The boxes that are kept in memory for each term hold at most this many values.
+_HELD_VALUES, _MOST_HELD = 2**22, 2048
+# A curve is tried in so many of the boxes whose straight lines fit best.
+_TRIED = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,19 +88,26 @@ class Kernel:
         return np.asarray(self.features if self.probes is None else self.probes)
 
 
-def kernels_of(problem: Problem, index: int) -> list[Kernel]:
-    """A term's kernel, whatever its ranks and penalty; none if its arrays add nothing.
+def kernels_of(problem: Problem, levelled: bool = True) -> list[Kernel]:
+    """Of every term, whatever its ranks and penalty. A term whose arrays add nothing has none."""
+    return [kernel for term in problem.terms for kernel in _term_kernels(problem, term, levelled)]
 
-    Ridge cannot see voxels in far smaller units than the rest, so such arrays get a second kernel
-    in which the units are evened out.
+
+def _term_kernels(problem: Problem, term: Term, levelled: bool) -> list[Kernel]:
+    """One of the arrays as they are, and one for each kind of effect that this one would miss.
+
+    Those are effects of voxels in far smaller units than the rest, and effects that level off.
     """
-    term, counts = problem.terms[index], problem.likelihood.freq_weights
+    counts = problem.likelihood.freq_weights
     cohorts, scales = [term.arrays.cohort], sampled_scales(term.arrays.cohort, counts)
     centred = problem.covariates.spans(term.multiplier)
     if not term.multiplier.any() or (centred and not scales.variance.any()):
         return []
     if scales.mixed_units:
         cohorts.append(RescaledCohort(cohorts[0], scales.inverse_unit))
+    levelling = Levelling.of(cohorts[0], LEVELLING_POWER) if levelled else None
+    if levelling is not None and levelling.graded:
+        cohorts.append(levelling.applied_to(cohorts[0]))
     found = (_kernel(cohort, term.multiplier, counts / counts.sum(), centred) for cohort in cohorts)
     return [kernel for kernel in found if kernel is not None]
 
@@ -143,6 +161,8 @@ class Spectrum:
         self.sketched = any(kernel.probes is not None for kernel in kernels)
         self._own, self.vectors = _decomposed(kernels, shares, n_rows, self.sketched)
         self.rank = len(self._own)
+        self._spans: list[tuple[Array, Array, Array]] = []
+        self._flattened: dict[float, Spectrum] = {}
         alone = len(kernels) == 1 and not self.sketched
         parts = [self._own / shares[0] if alone else k.along(self.vectors) for k in kernels]
         self.parts = np.maximum(parts, 0.0).reshape(len(kernels), self.rank)
@@ -170,12 +190,68 @@ class Spectrum:
 
     def flattened(self, power: float) -> "Spectrum":
         """Of K to a power below 1, as if B were larger in the arrays' finer detail."""
+        if power in self._flattened:
+            return self._flattened[power]
         other, raised = copy(self), self.parts**power
+        self._flattened[power], other._flattened, other._spans = other, {}, []
         vars(other).pop("distinct", None)
         totals = np.maximum(raised @ self.counts, 1e-300)
         other.parts = raised * (self.parts @ self.counts / totals)[:, None]
         other.values = self._shares @ other.parts
         return other
+
+    def profile(self, columns: Array, fixed: Array, count: float) -> tuple[Array, Array]:
+        """The restricted deviance and the scale, (strengths, columns), of columns as responses.
+
+        They are coordinates, as is the orthonormal basis `fixed` of what stands beside the arrays.
+        `count` is the number of observations.
+        """
+        size, width = max(count - fixed.shape[1], 1.0), fixed.shape[1]
+        left = columns - fixed @ (fixed.T @ columns)
+        values, counts = self.distinct
+        shrinkages = 1 / (1 + STRENGTHS[:, None] * values)
+        few = 0 < _MANY_FIXED * left.shape[1] <= width
+        if few and np.linalg.svd(left, compute_uv=False)[-1] > 1e-3 * np.linalg.norm(columns):
+            squares, determinants = self._within_span(fixed, left, shrinkages)
+        else:
+            products = self._products(fixed, np.hstack([fixed, left]), shrinkages)
+            within, across = products[..., :width], products[..., width:]
+            explained = np.sum(across * np.linalg.solve(within, across), axis=1)
+            squares = shrinkages @ self.pooled(left**2) - explained
+            determinants = np.linalg.slogdet(within)[1]
+        scales = np.maximum(squares, 1e-300) / size
+        return size * np.log(scales) + (determinants - np.log(shrinkages) @ counts)[:, None], scales
+
+    def _products(self, one: Array, other: Array, shrinkages: Array) -> Array:
+        """(strengths, k, m): the inner products of two sets of coordinates under each shrinkage."""
+        rank = self.rank
+        rest = one[rank:].T @ other[rank:]
+        return np.array(
+            [(one[:rank].T * s[:rank]) @ other[:rank] + s[-1] * rest for s in shrinkages]
+        )
+
+    def _within_span(self, fixed: Array, columns: Array, shrinkages: Array) -> tuple[Array, Array]:
+        """What `fixed` leaves of columns orthogonal to it, and its products' log-determinant.
+
+        Each covariate's test divides the same span into that covariate and the others. So the
+        inverse of the span's products is kept, and both results follow from one block of it.
+        """
+        own, lengths = np.linalg.qr(columns)
+        whole = np.hstack([fixed, own])
+        probe = whole @ np.sin(1.0 + np.arange(whole.shape[1]))
+        for known in self._spans:
+            basis = known[0]
+            if basis.shape == whole.shape and np.abs(probe - basis @ (probe @ basis)).max() < 1e-11:
+                break
+        else:
+            products = self._products(whole, whole, shrinkages)
+            known = whole, np.linalg.inv(products), np.linalg.slogdet(products)[1]
+        self._spans = [known, *(each for each in self._spans if each is not known)][:_KEPT_SPANS]
+        basis, inverses, determinants = known
+        inside = basis.T @ own
+        block = inside.T @ (inverses @ inside)
+        squares = np.sum(lengths * np.linalg.solve(block, lengths[None]), axis=1)
+        return squares, determinants + np.linalg.slogdet(block)[1]
 
     def coordinates(self, matrix: Array) -> Array:
         inside = self.vectors.T @ matrix
@@ -199,12 +275,6 @@ class Spectrum:
         rest = self._outside(factors)
         return (
             np.einsum("nk,nk,k->n", self.vectors, self.vectors, factors[: self.rank] - rest) + rest
-        )
-
-    def solved(self, coordinates: Array) -> Array:
-        """The v for which the kernels' sum times v is this vector, within the eigenvectors."""
-        return self.vectors @ (
-            coordinates[: self.rank] / np.where(self._own > 0, self._own, np.inf)
         )
 
     @cached_property
@@ -235,3 +305,102 @@ def _decomposed(
     values, vectors = scipy.linalg.eigh(gram(features), driver="evd")
     kept = values > _NEGLIGIBLE * values[-1]
     return values[kept], features @ (vectors[:, kept] / np.sqrt(values[kept]))
+
+
+class Places:
+    """The boxes of some terms that go with any of the `targets`, which are columns (n, m).
+
+    Ridge spreads its guess of B over every voxel, and its effects are straight lines. So it leaves
+    behind much of an effect that is compact, or that levels off. A curve in the sum over the right
+    box takes that up.
+    """
+
+    def __init__(self, terms: Sequence[Term], counts: Array, targets: Array) -> None:
+        self._counts, self._threshold = counts, 0.0
+        #: For each box that is held: its values, and its term's multiplier.
+        self._boxes: list[tuple[Array, Array]] = []
+        room = max(min(_HELD_VALUES // len(counts), _MOST_HELD) // targets.shape[1], MOST_ROUNDS)
+        for term in terms:
+            cohort = term.arrays.cohort
+            levelling = Levelling.of(cohort, LEVELLING_POWER)
+            origin = levelling.baseline if levelling else sampled_scales(cohort, counts).mean
+            boxes = Boxes(origin, levelling)
+            sizes = np.abs(boxes.correlations(cohort, term.multiplier, counts, targets))
+            # Bonferroni's bound, over the boxes that vary.
+            varying = max(int(sizes.any(axis=0).sum()), 1)
+            threshold = -special.ndtri(LEVEL / 2 / varying)
+            self._threshold = max(self._threshold, threshold)
+            best = np.argsort(-sizes, axis=1)[:, :room]
+            clear = np.take_along_axis(sizes, best, 1) * np.sqrt(counts.sum()) > threshold
+            if clear.any():
+                values = boxes.values(cohort, np.unique(best[clear]))
+                self._boxes += [(column, term.multiplier) for column in values.T]
+
+    def curves(self, target: Array, fixed: Array) -> Array:
+        """(n, k): the curves that forward selection takes, beside the `fixed` columns."""
+        found, roots = np.zeros((len(target), 0)), np.sqrt(self._counts)[:, None]
+        if not self._boxes:
+            return found
+        candidates = np.column_stack([values * multiplier for values, multiplier in self._boxes])
+        both = np.column_stack([target, candidates]) * roots
+        whole = np.square(both).sum(axis=0)
+        given = span(fixed * roots)
+        for _ in range(MOST_ROUNDS):
+            basis = span(np.hstack([roots, found * roots]), given)
+            both -= basis @ (basis.T @ both)
+            both *= np.square(both).sum(axis=0) > 1e-12 * whole
+            if not self._statistics(both[:, 0], both[:, 1:]).max() > self._threshold:
+                break
+            lengths = np.maximum(np.linalg.norm(both[:, 1:], axis=0), 1e-300)
+            likeliest = np.argsort(-np.abs(both[:, 0] @ both[:, 1:]) / lengths)[:_TRIED]
+            fits = (
+                self._fitted_curve(self._boxes[k], power, both[:, 0], basis)
+                for k in likeliest
+                for power in PIECE_POWERS
+            )
+            found = np.hstack([found, min(fits, key=lambda fit: fit[0])[1]])
+        return found
+
+    def _fitted_curve(
+        self, box: tuple[Array, Array], power: float, target: Array, basis: Array
+    ) -> tuple[float, Array]:
+        """Akaike's criterion and the columns of a broken line, with any clear jump in it.
+
+        The `target` and the orthonormal `basis` are weighted by the roots of the counts.
+        """
+        values, multiplier = box
+        weights, size = np.sqrt(self._counts) * multiplier, self._counts.sum()
+        columns = _broken_line(values, self._counts, power)
+        weighted = columns * weights[:, None]
+        left, sizes, _ = np.linalg.svd(weighted - basis @ (basis.T @ weighted), False)
+        own = left[:, sizes > 1e-8 * np.linalg.norm(weighted)]
+        rest = target - own @ (own.T @ target)
+        order = np.argsort(values)
+        sums = np.cumsum((np.column_stack([rest, basis, own]) * weights[:, None])[order], axis=0)
+        whole = np.cumsum(weights[order] ** 2)
+        free = whole - np.square(sums[:, 1:]).sum(axis=1)
+        possible = (np.diff(values[order], append=np.inf) > 0) & (free > 1e-8 * whole)
+        gains = sums[:, 0] ** 2 / np.where(possible, free, np.inf)
+        squares = rest @ rest
+        if gains.max() > CLEAR**2 * squares / size:
+            columns = np.column_stack([columns, values > values[order[gains.argmax()]]])
+            squares -= gains.max()
+        criterion = size * np.log(max(squares, 1e-300)) + 2 * columns.shape[1]
+        return criterion, columns * multiplier[:, None]
+
+    def _statistics(self, target: Array, candidates: Array) -> Array:
+        """Score statistics, each by the larger of the pooled and the robust variance."""
+        squares = candidates**2
+        pooled = squares.sum(axis=0) * (target @ target) / self._counts.sum()
+        variances = np.maximum(pooled, (target**2 / self._counts) @ squares)
+        return np.abs(target @ candidates) / np.sqrt(np.maximum(variances, 1e-300))
+
+
+def _broken_line(values: Array, counts: Array, power: float) -> Array:
+    """Its basis. The pieces share equally the subjects who are not at the baseline."""
+    away = values != 0
+    pieces = max(round(float(counts[away].sum()) ** power), 1)
+    shares = np.arange(1, pieces) / pieces
+    knots = np.quantile(values[away], shares, weights=counts[away], method="inverted_cdf")
+    columns = np.column_stack([values, np.maximum(values[:, None] - np.unique(knots), 0.0)])
+    return columns / np.abs(values).max()

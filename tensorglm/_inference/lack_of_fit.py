@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from tensorglm._fitting import Covariates, Problem, Solution, known_values, resume, unsupported
+from tensorglm._fitting import Covariates, Solution, known_values, resume, unsupported
 from tensorglm._inference.fit import Fit
 from tensorglm._inference.outcome import LEVEL, Outcome
 from tensorglm._inference.score import array_test
@@ -21,7 +21,7 @@ def lack_of_fit_test(fit: Fit, index: int, n_resamples: int, seed: int) -> Outco
 def ranks_suffice(fit: Fit) -> bool:
     """Is there no sign that any term's ranks are too high or too low?"""
     for index, term in enumerate(fit.solution.problem.terms):
-        if fit.solution.problem.with_terms([term]).ordinary:
+        if term.structure.linear and not term.penalised:
             continue
         try:
             plain = _without_penalty(fit, index)
@@ -35,7 +35,7 @@ def ranks_suffice(fit: Fit) -> bool:
 def _without_penalty(fit: Fit, index: int) -> Solution:
     """What a penalty holds back is no fault of the ranks."""
     iterate, problem = fit.solution.iterate, fit.solution.problem
-    term, n = problem.terms[index], len(problem.likelihood)
+    term, n = problem.terms[index], len(problem.response) // problem.response.family.width
     if term.structure.linear or term.structure.size >= prod(term.structure.shape):
         raise InvalidTestError(f"{term.name!r} has full rank, so its ranks can miss nothing.")
     if n < 2 * (problem.covariates.rank + term.structure.size):
@@ -54,9 +54,9 @@ def _without_penalty(fit: Fit, index: int) -> Solution:
 
 def _test(fit: Fit, plain: Solution, index: int, n_resamples: int, seed: int) -> Outcome:
     iterate, problem, term = plain.iterate, plain.problem, plain.problem.terms[index]
-    tangent = iterate.design[:, iterate.slices[index + 1]]
+    tangent = iterate.design[:, iterate.term_slices[index]]
     fixed = Covariates(np.hstack([problem.covariates.basis, tangent]))
-    null = Problem(problem.likelihood, fixed, problem.with_term(index, None).terms)
+    null = problem.with_term(index, None).with_covariates(fixed)
     tested, clusters = [replace(term, selected=True)], fit.assumptions.clusters
     test = array_test(null, tested, iterate.eta, clusters, fit.options, n_resamples, seed)
     df = prod(term.structure.shape) - term.structure.size

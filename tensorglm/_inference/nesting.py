@@ -20,12 +20,14 @@ class Nesting:
     covariates : the number of covariate directions that are dropped.
     lowered : some term has a smaller structure.
     merged : several terms share one B.
+    variances : the number of the random effects' variances and covariances that are dropped.
     """
 
     links: tuple[tuple[int, float] | None, ...]
     covariates: int = 0
     lowered: bool = False
     merged: bool = False
+    variances: int = 0
 
     @property
     def dropped(self) -> list[int]:
@@ -51,13 +53,19 @@ class Nesting:
 
 
 def find_nesting(full: Problem, restricted: Problem) -> Nesting:
-    if difference := full.likelihood.difference(restricted.likelihood):
+    if difference := full.response.difference(restricted.response):
         raise InvalidTestError(
             f"The two fits have different {difference}, so they are not fits to the same rows. "
             "If a variable with missing values is in only one, give both the same `subset`."
         )
     if not full.covariates.spans(restricted.covariates.matrix):
         raise not_nested("the restricted model has a covariate that the full model lacks")
+    for block in restricted.random:
+        if not any(larger.contains(block) for larger in full.random):
+            raise not_nested(f"the full model lacks the random effect {block.name!r}")
+    variances = sum(b.n_variances for b in full.random) - sum(
+        b.n_variances for b in restricted.random
+    )
     links: list[tuple[int, float] | None] = [None] * len(full.terms)
     lowered = merged = False
     for position, term in enumerate(restricted.terms):
@@ -78,8 +86,8 @@ def find_nesting(full: Problem, restricted: Problem) -> Nesting:
             )
         merged |= len(partners) > 1
     covariates = full.covariates.rank - restricted.covariates.rank
-    nesting = Nesting(tuple(links), covariates, lowered, merged)
-    if not (nesting.dropped or covariates or lowered or merged):
+    nesting = Nesting(tuple(links), covariates, lowered, merged, variances)
+    if not (nesting.dropped or covariates or lowered or merged or variances > 0):
         raise InvalidTestError("The two models are the same, so there is nothing to test.")
     return nesting
 

@@ -3,31 +3,35 @@
 Ridge is the mixed model in which B is random, so that the working response has the covariance
 scale * (I + strength * K) once it is whitened by the likelihood's weight. Tests of anything beside
 an array start from here, because a low-rank fit leaves what it misses to its neighbours.
+
+Other families are linearised where each subject would be predicted without their own response.
+At the fit itself, a subject's weight and working response would follow that response.
 """
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import nnls
 
-from tensorglm._fitting import Covariates, Problem
+from tensorglm._fitting import Covariates, Problem, RandomEffect
 from tensorglm._fitting.starts import covariates_only
-from tensorglm._inference.kernels import Kernel, Spectrum, kernels_of
-from tensorglm._likelihoods import Likelihood, RandomBlock
+from tensorglm._inference.kernels import STRENGTHS, Kernel, Places, Spectrum, kernels_of
+from tensorglm._inference.thresholds import (
+    CLEAR,
+    DAMPING,
+    LEAST_SHARE,
+    MOST_ROUNDS,
+    PLAUSIBLE,
+    SETTLED,
+)
+from tensorglm._likelihoods import Likelihood
 from tensorglm._likelihoods.weight import Weight
+from tensorglm._multilinear import span
 from tensorglm._runtime import progress_bar
 from tensorglm._types import Array
-
-#: The variances of the arrays' part, over that of the noise, among which REML chooses.
-STRENGTHS = np.logspace(-4, 6, 61)
-_POWERS = (0.5, 0.25)
-_MOST_ROUNDS = 12
-# The weights have settled when their logarithms move by less than this, as a root mean square.
-_SETTLED = 0.1
-_LEAST_VARIANCE, _LEAST_SHARE = 0.1, 0.02
 
 
 class Nuisance(Weight):
@@ -60,53 +64,85 @@ class Nuisance(Weight):
         self.spectrum = Spectrum(self._kernels, shares * self._unit, len(response))
         #: The working response, whitened by the weights alone, in the spectrum's coordinates.
         self.coordinates = self.spectrum.coordinates(response / np.sqrt(self.variances))
-        self._fix(self.coordinates_of(setting.fixed.basis), 0.0)
+        self._fix(span(self.coordinates_of(setting.fixed.basis)))
 
     def beside(self, columns: Array) -> "Nuisance":
-        """With more fixed columns, at the same weights and with the same caution."""
+        """With more fixed columns, at the same weights."""
         model = copy(self)
-        vars(model).pop("flattened", None)
-        model._fix(np.hstack([self._fixed, self.coordinates_of(columns)]), self._margin)
+        if columns.size:
+            model._fix(span(self.coordinates_of(columns), self._fixed))
         return model
 
-    def cautious(self, margin: float) -> "Nuisance":
-        """At the largest strength whose restricted deviance is within `margin` of the best."""
+    def without(self, kept: Covariates, carriers: Array) -> "Nuisance | None":
+        """Linearised again with only the `kept` covariates; None if the weights would not move.
+
+        They are judged among the subjects who carry a test, each by their share in `carriers`.
+        """
+        if self._setting.likelihood.family.least_squares:
+            return None
         model = copy(self)
-        model._settle(margin)
+        model._setting = self._setting.with_fixed(kept)
+        model._fix(span(self.coordinates_of(model._setting.fixed.basis)))
+        eta = model._next_eta()
+        if model._weights_move(eta, carriers) < SETTLED:
+            return None
+        return Nuisance(model._setting, eta, self.variances, self.shares).settled()
+
+    def cautious(self, columns: Array) -> "Nuisance":
+        """Beside more fixed columns, at the largest strength that is plausible."""
+        model = self.beside(columns)
+        model._settle(model._largest_plausible)
         return model
 
-    @cached_property
-    def flattened(self) -> list["Nuisance"]:
-        """With the same weights, and K raised to ever lower powers."""
-        models = [copy(self) for _ in _POWERS]
-        for model, power in zip(models, _POWERS, strict=True):
-            model.spectrum = self.spectrum.flattened(power)
-            model._criteria, model._scales = model._profile()
-            model._settle(0.0)
-        return models
+    def flattened(self, power: float) -> "Nuisance":
+        """With the same weights, and K raised to a power."""
+        model = copy(self)
+        model.spectrum = self.spectrum.flattened(power)
+        model._fix(self._fixed)
+        return model
+
+    def without_features(self) -> tuple["Nuisance", float]:
+        """At the same weights and strength, without the `features` that it was fitted with.
+
+        The number is the variance that their coefficients had, over that of the noise.
+        """
+        model, weights = copy(self), self.shares * self._unit
+        model.spectrum = Spectrum(self._kernels[1:], weights[1:], len(self.counts))
+        model.coordinates, model._fixed = (
+            model.spectrum.coordinates(self.spectrum.rows(each))
+            for each in (self.coordinates, self._fixed)
+        )
+        model._settle(int(self._criteria.argmin()))
+        return model, float(weights[0] * self.strength)
+
+    @property
+    def kernels(self) -> Sequence[Kernel]:
+        return self._setting.kernels
 
     @property
     def deviance(self) -> float:
         """The restricted one, up to a constant, at the best strength."""
         return float(self._criteria.min())
 
-    def _fix(self, coordinates: Array, margin: float) -> None:
-        self._fixed = Covariates(coordinates).basis
+    def _fix(self, basis: Array) -> None:
+        self._fixed = basis
         self.df_resid = max(float(self.counts.sum()) - self._fixed.shape[1], 1.0)
-        self._criteria, self._scales = self._profile()
-        self._settle(margin)
+        criteria, scales = self.spectrum.profile(
+            self.coordinates[:, None], self._fixed, self.counts.sum()
+        )
+        self._criteria, self._scales = criteria[:, 0], scales[:, 0]
+        self._settle(int(self._criteria.argmin()))
 
-    def _settle(self, margin: float) -> None:
-        self._margin = margin
-        best = self._largest_within(margin) if margin else int(self._criteria.argmin())
+    def _settle(self, best: int) -> None:
         self.strength, self.scale = float(STRENGTHS[best]), float(self._scales[best])
         self.shrinkage = 1 / (1 + self.strength * self.spectrum.values)
         roots = np.sqrt(self.shrinkage)
-        self._basis = np.linalg.qr(self._fixed * roots[:, None])[0]
+        self._basis = span(self._fixed * roots[:, None])
         self._residuals = self._projected(self.coordinates * roots)
 
-    def _largest_within(self, margin: float) -> int:
-        return int(np.flatnonzero(self._criteria <= self._criteria.min() + margin)[-1])
+    @property
+    def _largest_plausible(self) -> int:
+        return int(np.flatnonzero(self._criteria <= self._criteria.min() + PLAUSIBLE)[-1])
 
     # As a weight
 
@@ -148,45 +184,45 @@ class Nuisance(Weight):
         return self.spectrum.rows(self._fixed)
 
     @property
+    def free_variance(self) -> bool:
+        return self._setting.likelihood.free_variance
+
+    @property
     def exact(self) -> bool:
         """Do the fixed columns and the arrays leave nothing of the response but rounding?"""
         left = self._residuals @ self._residuals
         return bool(left <= 1e-22 * (self.coordinates @ self.coordinates))
 
-    @property
-    def fullness(self) -> float:
-        """From 0, where the arrays leave directions free, to 1, where they fill every one."""
-        weights = self.spectrum.counts * self.shrinkage
-        return float(np.interp(weights @ self.spectrum.values / weights.sum(), [0.1, 0.5], [0, 1]))
-
     def damped(self, whitened: Array) -> Array:
-        """From whitened residuals to `errors`, or further from where the arrays are large.
-
-        Where the arrays fill every direction, their fit leaves much of a smooth signal behind.
-        """
-        power = (1 + self.fullness) / 2
-        errors, fixed = self.spectrum.times(self.shrinkage**power, whitened), self.fixed_basis
+        """From whitened residuals to errors that lean away from where the arrays are large."""
+        errors = self.spectrum.times(self.shrinkage ** (DAMPING - 0.5), whitened)
+        fixed = self.fixed_basis
         return errors - fixed @ (fixed.T @ errors)
 
     def coordinates_of(self, columns: Array) -> Array:
         """Of subjects' columns, whitened by the weights alone."""
         return self.spectrum.coordinates(self.noise.root(columns))
 
-    def own_strengths(self, coordinates: Array) -> tuple[Array, Array, Array]:
-        """For columns as responses: REML's strength, its scale, and its gain in deviance."""
-        values, counts = self.spectrum.distinct
-        inflation = 1 + STRENGTHS[:, None] * values
-        size = self.counts.sum() - self._constant.shape[1]
-        scales = np.maximum((1 / inflation) @ self.spectrum.pooled(coordinates**2), 1e-300) / size
-        criteria = (np.log(inflation) @ counts)[:, None] + size * np.log(scales)
-        best, each = criteria.argmin(axis=0), np.arange(criteria.shape[1])
-        return STRENGTHS[best], scales[best, each], criteria[0] - criteria[best, each]
+    def features(self, most: int) -> Array:
+        """(n, k): the arrays' strongest components, whose coefficients have the variance `scale`.
+
+        Those that add less than a small share to the variance of the noise are left out.
+        """
+        values = self.spectrum.values[: self.spectrum.rank]
+        kept = np.argsort(-values)[: min(most, np.sum(self.strength * values > LEAST_SHARE))]
+        scores = self.noise.root_transposed(self.spectrum.vectors[:, kept])
+        return self._arrays_part(scores) / np.sqrt(self.strength * values[kept])
+
+    def _arrays_part(self, scores: Array) -> Array:
+        """What the arrays add to the predictor, where the subjects have these scores."""
+        parts = zip(self.kernels, self.shares * self._unit * self.strength, strict=True)
+        return sum((share * kernel.times(scores) for kernel, share in parts), np.zeros_like(scores))
 
     def missed(self, rng: np.random.Generator, count: int) -> Array | float:
         """Whitened draws, (rows, count), of as much signal as a sketch could be missing."""
         if not self.spectrum.sketched:
             return 0.0
-        plausible = STRENGTHS[self._largest_within(4.0)]
+        plausible = STRENGTHS[self._largest_plausible]
         draws = sum(
             np.sqrt(share) * k.probes @ rng.standard_normal((count, k.probes.shape[1])).T
             for k, share in zip(self._kernels, self.shares * self._unit, strict=True)
@@ -198,52 +234,53 @@ class Nuisance(Weight):
         # degrees of freedom are few.
         outside = slice(self.spectrum.rank, None)
         spread = np.sqrt(2 * self.spectrum.square_counts[outside].sum())
-        margin = 1 + 3 * spread / max(self.spectrum.counts[outside].sum(), 1.0)
+        margin = 1 + CLEAR * spread / max(self.spectrum.counts[outside].sum(), 1.0)
         factors[outside] = np.sqrt(margin * self.scale * plausible / (1 + plausible * rest))
         return self.spectrum.times(factors, np.asarray(draws))
 
-    # One round
+    # The rounds
 
-    def _profile(self) -> tuple[Array, Array]:
-        """Minus twice the restricted log-likelihood at each strength, and the scale there."""
-        spectrum, fixed, likelihood = self.spectrum, self._fixed, self._setting.likelihood
-        both = np.column_stack([fixed, self.coordinates - fixed @ (fixed.T @ self.coordinates)])
-        inside, outside = both[: spectrum.rank], both[spectrum.rank :]
-        rest, (values, counts) = outside.T @ outside, spectrum.distinct
-        criteria, scales = np.zeros((2, len(STRENGTHS)))
-        for position, strength in enumerate(STRENGTHS):
-            shrinkage = 1 / (1 + strength * values)
-            products = (inside.T * shrinkage[: len(inside)]) @ inside + shrinkage[-1] * rest
-            within, across = products[:-1, :-1], products[:-1, -1]
-            squares = max(products[-1, -1] - across @ np.linalg.solve(within, across), 1e-300)
-            scale = squares / self.df_resid
-            if likelihood.family.fixed_scale:
-                scale = max(scale, 1.0) if self._setting.likelihood.free_variance else 1.0
-            fit = self.df_resid * np.log(scale) + squares / scale
-            criteria[position] = fit - counts @ np.log(shrinkage) + np.linalg.slogdet(within)[1]
-            scales[position] = scale
-        return criteria, scales
+    def settled(self) -> "Nuisance":
+        """After rounds that update the predictor, the rows' variances and the kernels' shares."""
+        model = self
+        with progress_bar("Fitting the arrays at full rank") as advance:
+            for _ in range(MOST_ROUNDS if self._kernels and not self.exact else 0):
+                eta, (variances, shares) = model._next_eta(), model._next_variances()
+                counts = model.counts
+                moves = (
+                    model._weights_move(eta, counts[: len(eta)]),
+                    _log_distance(variances, model.variances, counts),
+                    np.abs(shares - model.shares).sum(),
+                )
+                if max(moves) < SETTLED:
+                    break
+                model = Nuisance(model._setting, eta, variances, shares)
+                advance()
+        return model
+
+    def _weights_move(self, eta: Array, shares: Array) -> float:
+        after = self._setting.likelihood.working(eta).weight.diagonal
+        # Weights that are next to nothing may move freely.
+        floor = 1e-3 * after.mean()
+        return _log_distance(after + floor, self.diagonal + floor, shares)
 
     def _next_eta(self) -> Array:
-        """The fitted predictor, or as far towards it as is no worse than no arrays at all."""
-        spectrum, setting = self.spectrum, self._setting
-        if setting.likelihood.family.least_squares:
+        """The fit in which no subject's own response moves the arrays' part of their predictor.
+
+        It is drawn back towards the covariates' own fit for as long as that lowers the deviance.
+        """
+        setting, errors = self._setting, self.errors
+        if setting.held or setting.likelihood.family.least_squares:
             return self.eta
-        errors = self._residuals * np.sqrt(self.shrinkage)
-        weights = spectrum.solved(self.strength * spectrum.values * errors)
-        weights = self.noise.root_transposed(
-            weights - self._constant @ (self._constant.T @ weights)
-        )
-        parts = zip(setting.kernels, self.shares * self._unit, strict=True)
-        arrays = sum((share * k.times(weights) for k, share in parts), np.zeros(len(self.eta)))
-        left = self.coordinates - errors - self.coordinates_of(arrays)
+        scores, size = self.noise.root_transposed(errors), len(self.eta)
+        arrays = self._arrays_part(scores)
+        left = self.coordinates - self.spectrum.coordinates(errors) - self.coordinates_of(arrays)
         gamma = np.linalg.lstsq(self.coordinates_of(setting.fixed.basis), left)[0]
-        step = arrays + setting.fixed.basis @ gamma - self.eta
-        for _ in range(20):
-            if setting.likelihood.working(self.eta + step).deviance <= setting.worst_deviance:
-                return self.eta + step
-            step /= 2
-        return self.eta
+        unfitted = self.spectrum.diagonal(self.shrinkage)[:size]
+        own = (1 / unfitted - 1) * scores / np.maximum(self.noise.diagonal, 1e-300)
+        step = arrays - own + setting.fixed.basis @ gamma - setting.start
+        trials = [setting.start + length * step for length in (0.0, *0.5 ** np.arange(MOST_ROUNDS))]
+        return min(trials, key=lambda eta: setting.likelihood.working(eta).deviance)
 
     def _next_variances(self) -> tuple[Array, Array]:
         """One step of average-information REML for the rows' variances and the kernels' shares.
@@ -270,15 +307,15 @@ class Nuisance(Weight):
         noise, shares = np.split(components, [patterns.shape[1]])
         variances = (patterns @ noise) * self.variances
         mean = np.average(variances, weights=self.counts)
-        variances = np.maximum(variances / mean, _LEAST_VARIANCE) if mean > 0 else self.variances
+        variances = np.maximum(variances / mean, LEAST_SHARE) if mean > 0 else self.variances
         if shares.any():
-            return variances, np.maximum(shares / shares.sum(), _LEAST_SHARE)
+            return variances, np.maximum(shares / shares.sum(), LEAST_SHARE / len(shares))
         return variances, self.shares
 
     def _patterns(self) -> Array:
         """(rows, m): the rows' variances are a positive combination of these."""
         ones = np.ones((len(self.counts), 1))
-        if not self._setting.likelihood.free_variance:
+        if not self.free_variance:
             return ones
         kernels = zip(self._kernels, self.shares, strict=True)
         sizes = sum(share * k.diagonal for k, share in kernels) * self.variances / self.counts
@@ -330,11 +367,26 @@ class _Noise(Weight):
 
 @dataclass(frozen=True, eq=False)
 class _Setting:
-    likelihood: Likelihood
-    fixed: Covariates
-    kernels: Sequence[Kernel]
-    groups: Sequence[Array]
-    worst_deviance: float
+    """What stays the same from round to round. `start` is the predictor without the arrays."""
+
+    problem: Problem
+    start: Array
+    kernels: Sequence[Kernel] = ()
+    groups: Sequence[Array] = ()
+    held: bool = False
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.problem.likelihood
+
+    @property
+    def fixed(self) -> Covariates:
+        return self.problem.covariates
+
+    def with_fixed(self, fixed: Covariates) -> "_Setting":
+        problem = self.problem.with_covariates(fixed)
+        fit = None if self.held else covariates_only(problem)
+        return replace(self, problem=problem, start=self.start if fit is None else fit.eta)
 
 
 def fit_nuisance(
@@ -342,9 +394,10 @@ def fit_nuisance(
     near: Array,
     groups: Sequence[Array] = (),
     held: bool = False,
-    within: Sequence[RandomBlock] = (),
+    within: Sequence[RandomEffect] = (),
+    features: Array | None = None,
 ) -> Nuisance:
-    """The problem's covariates as fixed columns, and every one of its terms as a nuisance.
+    """The problem's covariates as fixed columns, and linear effects of all its arrays as random.
 
     Parameters
     ----------
@@ -356,38 +409,51 @@ def fit_nuisance(
         Linearise at `near` and stay there, so that the fit is one step from it.
     within
         Random effects that take the arrays' group means, which may be confounded, on themselves.
+    features : (n, k)
+        Further random columns, whose squares add up to about 1 in an average row.
     """
-    likelihood = problem.likelihood.with_dispersion_fixed()
-    start = None if held else covariates_only(problem.with_likelihood(likelihood))
-    eta = near if start is None else start.eta
-    kernels = [k for index in range(len(problem.terms)) for k in kernels_of(problem, index)]
+    own = [] if features is None else [Kernel(features=features)]
+    kernels = own + kernels_of(problem, levelled=False)
+    return _fitted(_setting(problem, near, groups, held), kernels, within)
+
+
+def fit_curved_nuisance(
+    problem: Problem,
+    near: Array,
+    groups: Sequence[Array] = (),
+    within: Sequence[RandomEffect] = (),
+    targets: Array | None = None,
+) -> tuple[Nuisance, Places, Array]:
+    """As `fit_nuisance`, with effects that level off and with curves at the response's places.
+
+    The curves, (n, k), are returned to be made fixed columns. Until then they are shrunk, so that
+    they cannot separate the responses. The places also hold those that go with any `targets`.
+    """
+    setting, counts = _setting(problem, near, groups, False), problem.likelihood.freq_weights
+    residuals = setting.likelihood.working(setting.start).score / counts
+    targets = residuals[:, None] if targets is None else np.column_stack([residuals, targets])
+    places = Places(problem.terms, counts, targets)
+    curves, kernels = places.curves(residuals, setting.fixed.basis), kernels_of(problem)
+    if curves.size and not setting.likelihood.family.least_squares:
+        centred = curves - problem.covariates.spans(np.ones(len(counts))) * curves.mean(axis=0)
+        kernels.append(Kernel(features=centred / np.sqrt(np.square(centred).sum(axis=1).mean())))
+    return _fitted(setting, kernels, within), places, curves
+
+
+def _setting(problem: Problem, near: Array, groups: Sequence[Array], held: bool) -> _Setting:
+    ramps = [(group - group.min()) / np.ptp(group) for group in groups if np.ptp(group)]
+    alone = problem.with_terms(()).with_dispersion_fixed()
+    setting = _Setting(alone, near, groups=[*ramps, *(1 - ramp for ramp in ramps)], held=held)
+    return setting.with_fixed(problem.covariates)
+
+
+def _fitted(setting: _Setting, kernels: list[Kernel], within: Sequence[RandomEffect]) -> Nuisance:
     for block in within:
         centred = (kernel.whitened(block.left_of) for kernel in kernels)
         kernels = [kernel for kernel in centred if kernel.diagonal.mean() > 1e-8]
-    ramps = [(group - group.min()) / np.ptp(group) for group in groups if np.ptp(group)]
-    worst = np.inf if start is None else 1.01 * start.deviance
-    setting = _Setting(
-        likelihood,
-        problem.covariates,
-        kernels,
-        [*ramps, *(1 - r for r in ramps)],
-        min(worst, 1e300),
-    )
-    model = Nuisance(setting, eta, None, np.full(len(kernels), 1 / max(len(kernels), 1)))
-    with progress_bar("Fitting the arrays at full rank") as advance:
-        for _ in range(_MOST_ROUNDS if kernels and not model.exact else 0):
-            eta, (variances, shares) = eta if held else model._next_eta(), model._next_variances()
-            if _change(model, likelihood.working(eta).weight, variances, shares) < _SETTLED:
-                break
-            model = Nuisance(setting, eta, variances, shares)
-            advance()
-    return model
+    shares = np.full(len(kernels), 1 / max(len(kernels), 1))
+    return Nuisance(replace(setting, kernels=kernels), setting.start, None, shares).settled()
 
 
-def _change(model: Nuisance, weight: Weight, variances: Array, shares: Array) -> float:
-    before, after = (np.maximum(w.diagonal, 1e-3 * w.diagonal.mean()) for w in (model, weight))
-    moves = [
-        np.average(np.log(new / old) ** 2, weights=model.counts[: len(new)])
-        for new, old in ((after, before), (variances, model.variances))
-    ]
-    return float(max(np.sqrt(max(moves)), np.abs(shares - model.shares).max()))
+def _log_distance(one: Array, other: Array, shares: Array) -> float:
+    return float(np.sqrt(np.average(np.log(one / other) ** 2, weights=shares)))

@@ -32,7 +32,9 @@ class Outcome:
     effect: Any = None
     sd: Any = None
     warnings: tuple[str, ...] = ()
-    #: Of a partial test of one column: (2, 5), as `pivot_values` takes them.
+    #: Of a partial test of one column: (2, m), rising effects and the p-value of each.
+    profile: Array | None = None
+    #: What a file of format 2 holds in its place: (2, 5), as `_pivot_values` takes them.
     pivots: Array | None = None
     #: Of a partial test of covariates: the p-value that the arrays do not predict them.
     predictable: float | None = None
@@ -53,7 +55,7 @@ def interval(centre: Any, sd: Any, df_denom: Any, alpha: float) -> tuple[Any, An
     return centre - half, centre + half
 
 
-def pivot_values(pivots: Array, effects: Array) -> Array:
+def _pivot_values(pivots: Array, effects: Array) -> Array:
     """(pivots, effects): (a - b x) / sqrt(c - 2 d x + e x^2), for each row (a, b, c, d, e)."""
     a, b, c, d, e = pivots.T[:, :, None]
     return (a - b * effects) / np.sqrt(np.maximum(c - 2 * d * effects + e * effects**2, 1e-300))
@@ -67,14 +69,28 @@ def sum_of_tails(z: Array) -> Array:
     return np.minimum(np.minimum(special.ndtr(z).sum(axis=0), special.ndtr(-z).sum(axis=0)), 1.0)
 
 
-def inverted_interval(test: Outcome, alpha: float) -> Array:
+def profile_interval(profile: Array, alpha: float) -> Array:
     """From the lowest to the highest effect that a partial test does not reject."""
+    require_level(alpha)
+    effects, ends = profile[0], np.array([-np.inf, np.inf])
+    # As normal deviates, the p-values are nearly linear in the effect.
+    margins = special.ndtri(np.maximum(profile[1], 1e-300) / 2) - special.ndtri(alpha / 2)
+    inside = np.flatnonzero(margins >= min(0, margins.max(initial=-np.inf)))
+    for side, step in ((0, -1), (-1, 1)) if inside.size else ():
+        if 0 <= inside[side] + step < len(effects):
+            pair = [inside[side] + step, inside[side]]
+            ends[side] = np.interp(0, margins[pair], effects[pair])
+    return ends
+
+
+def pivot_interval(test: Outcome, alpha: float) -> Array:
+    """The same for a test that was saved in format 2."""
     require_level(alpha)
     pivots, ends = test.pivots, np.array([-np.inf, np.inf])
     assert pivots is not None
 
     def margin(effects: Any) -> Any:
-        return sum_of_tails(pivot_values(pivots, np.atleast_1d(effects))).squeeze() - alpha
+        return sum_of_tails(_pivot_values(pivots, np.atleast_1d(effects))).squeeze() - alpha
 
     for side, sign in enumerate((-1, 1)) if np.isfinite(test.sd) else ():
         grid = test.effect + sign * test.sd * np.append(0, np.geomspace(1e-3, 1e6, 200))
@@ -84,6 +100,15 @@ def inverted_interval(test: Outcome, alpha: float) -> Array:
         elif last + 1 < len(grid):
             ends[side] = optimize.brentq(margin, grid[last], grid[last + 1], xtol=1e-12 * test.sd)
     return ends
+
+
+def interval_of(test: Outcome, alpha: float) -> Array:
+    """For the effect that a test estimates."""
+    if test.pivots is not None:
+        return pivot_interval(test, alpha)
+    if test.profile is not None:
+        return profile_interval(test.profile, alpha)
+    return np.stack(interval(test.effect, test.sd, test.df_denom, alpha), axis=-1)
 
 
 def require_level(alpha: float) -> None:

@@ -1,231 +1,299 @@
 """The partial test of covariates: do they matter beside arrays of any rank?
 
-The arrays are taken out of the covariate and of the response, each by ridge. That leaves a bias
-wherever the arrays' signal cannot be learned. A second estimate is blind to it: its weights cancel
-any covariance of covariate and response that is proportional to K. That one corrects too much if
-the signal is smoother than the arrays. The truth lies between the two, and the test covers both.
+It is a score test in the nuisance model, linearised without the tested covariate. The p-value
+covers the two equations between which the truth lies, and the interval inverts the test.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import stats
 
-from tensorglm._fitting import Covariates
+from tensorglm._fitting import Covariates, Problem
 from tensorglm._inference.assumptions import few_clusters
-from tensorglm._inference.nuisance import Nuisance
-from tensorglm._inference.outcome import SKETCHED, Outcome, pivot_values, sum_of_tails
-from tensorglm._inference.sandwich import cluster_sums, leverage_corrected
+from tensorglm._inference.equations import (
+    Adjustment,
+    Bridge,
+    Columns,
+    CovariateRidge,
+    Equations,
+    Weighting,
+)
+from tensorglm._inference.nuisance import fit_curved_nuisance
+from tensorglm._inference.outcome import LEVEL, SKETCHED, Outcome, profile_interval, two_sided
+from tensorglm._inference.thresholds import CLEAR, FLATTER_POWERS
+from tensorglm._multilinear import span
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 
-# A covariate is determined by the arrays if its own part has less than this share of its variance,
-# and REML's gain in deviance for each observation leaves no doubt of it.
-_OWN_SHARE, _CERTAIN_GAIN = 1e-4, 2.0
-_CLEAR_GAIN = 10.0
+# Where an effect's p-value is recorded for its interval, in standard errors from the estimate.
+_STEPS = np.append(np.linspace(0.25, 5, 20), np.geomspace(6, 1e6, 20))
+
+_DETERMINED = (
+    "There is no partial test: the arrays determine this covariate, as they do a plain volume, so "
+    "a B of full rank could stand in for it. Keep it to adjust for it."
+)
+_SEPARATED = (
+    "This covariate or the arrays predict some rows perfectly, so the partial test has a p-value, "
+    "but no finite effect or interval. A large p-value is then no evidence of no effect."
+)
+_UNBOUNDED = (
+    "The partial test cannot bound this effect, because the arrays could imitate the covariate. "
+    "Its estimate is only a rough guide, and a large p-value is no evidence of no effect. A "
+    "coarser basis may help. If the covariate was assigned at random, use randomized=True."
+)
+_NOT_RANDOM = (
+    "The arrays clearly predict this covariate, which they could hardly do if it had been "
+    "assigned at random after they were recorded. Use the test without randomized=True."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Scores:
+    """A hypothesis at one linearisation, in the spectrum's coordinates.
+
+    Attributes
+    ----------
+    equations : the first gives the reported estimate, and the last is the more precise.
+    gain : the most restricted deviance that the arrays gain for a tested column.
+    without_curves : the same hypothesis beside no curves, if the arrays clearly predict what is
+        tested. Curves are chosen where a shared signal shows most, and leave its finest detail, for
+        which the first equation corrects too little. Without them it corrects too much for a
+        compact signal. So the statistic halfway between the two has to reject as well.
+    """
+
+    equations: list[Equations]
+    response: Array
+    tested: Array
+    gain: float
+    without_curves: "_Scores | None" = None
+
+    @property
+    def identified(self) -> bool:
+        """Can the first equation tell the one tested column's own part from the arrays' at all?"""
+        first, last = (self.equations[k].scores(self.tested).item() for k in (0, -1))
+        return first * last > 0
+
+    def estimate(self, position: int) -> float:
+        equations = self.equations[position]
+        return (equations.scores(self.response) / equations.scores(self.tested)[0]).item()
+
+    def standardised(self, effects: Array) -> Array:
+        """(3, effects): by the first equation, halfway to that without curves, and by the last."""
+        found = [deviates(effects) for deviates in self._deviates]
+        halfway = found[0]
+        if self.without_curves is not None and self.without_curves.identified:
+            halfway = (found[0] + self.without_curves.standardised(effects)[0]) / 2
+        return np.array([found[0], halfway, found[-1]])
+
+    @cached_property
+    def _deviates(self) -> list[Callable[[Array], Array]]:
+        return [each.standardised(self.response, self.tested[:, 0]) for each in self.equations]
 
 
 class PartialTests:
-    """Of linear hypotheses about the coefficients of `design`, the nuisance's fixed columns."""
+    """Of linear hypotheses about the coefficients of a problem's covariates."""
 
-    def __init__(self, nuisance: Nuisance, design: Array, clusters: Array | None) -> None:
-        self._nuisance, self._clusters = nuisance, clusters
-        self._design = nuisance.coordinates_of(design)
+    def __init__(self, problem: Problem, near: Array) -> None:
+        self._problem, covariates = problem, problem.covariates
+        # What is left of each covariate beside the others.
+        own_parts = covariates.basis @ covariates.to_params.T
+        self._nuisance, self._places, self._curves = fit_curved_nuisance(
+            problem, near, targets=own_parts
+        )
+        self._ridge = CovariateRidge(self._nuisance, problem.likelihood.freq_weights)
+        self._bridge = Bridge(self._ridge, self._nuisance)
 
-    def test(self, matrix: Array, values: Array) -> Outcome:
+    def test(
+        self, matrix: Array, values: Array, clusters: Array | None, randomized: bool = False
+    ) -> Outcome:
         """That `matrix @ coefficients = values`, for independent rows."""
         if self._nuisance.exact:
             raise InvalidTestError(
                 "There is no partial test: the covariates reproduce the response exactly."
             )
-        lengths = np.linalg.norm(self._design, axis=0)
-        lengths[lengths == 0] = 1.0
-        design, matrix = self._design / lengths, matrix / lengths
-        free = np.linalg.svd(matrix)[2][len(matrix) :].T
-        others, given = Covariates(design @ free).basis, design @ np.linalg.pinv(matrix)
-        tested = given - others @ (others.T @ given)
-        tested *= np.linalg.norm(tested, axis=0) > 1e-9 * np.linalg.norm(given, axis=0)
-        if not tested.any():
+        covariates = self._problem.covariates
+        design, scaled = covariates.matrix / covariates.lengths, matrix / covariates.lengths
+        untested = np.linalg.svd(scaled)[2][len(matrix) :].T
+        others = Covariates(design @ untested, covariates.beside_intercept)
+        given = design @ np.linalg.pinv(scaled)
+        if others.spans(given):
             raise InvalidTestError(
                 "There is no partial test: the other covariates determine this one. Drop a "
                 "redundant covariate."
             )
-        response = self._nuisance.coordinates - others @ (others.T @ self._nuisance.coordinates)
-        columns = _Columns.of(self._nuisance, Covariates(tested).basis)
-        if columns.determined.all():
-            raise InvalidTestError(
-                "There is no partial test: the arrays determine this covariate, as they do a plain "
-                "volume, so a B of full rank could stand in for it. Keep it to adjust for it, or "
-                "test a function of it that is not linear, such as a root."
+        own = _left_of(given - covariates.beside_intercept * given.mean(axis=0), others.basis)
+        found = [self._places.curves(column, others.basis) for column in Covariates(own).basis.T]
+        own_curves = np.hstack(found)
+        curves = self._curves if randomized else np.hstack([self._curves, own_curves])
+
+        ones = np.ones((len(design), 1))
+        constant = ones if others.spans(ones) else ones[:, :0]
+
+        def scores_in(bridge: Bridge) -> _Scores:
+            free = np.hstack([constant, curves])
+            scores = _scores(bridge, given, others, free, clusters, randomized)
+            predicted = own_curves.size or scores.gain > CLEAR**2
+            if randomized or not (curves.size and predicted):
+                return scores
+            plain = _scores(bridge, given, others, constant, clusters, randomized)
+            return replace(scores, without_curves=plain)
+
+        carriers = self._problem.likelihood.freq_weights * np.square(own).sum(axis=1)
+        smaller = None if values.any() else self._nuisance.without(others, carriers)
+        null = scores_in(self._bridge if smaller is None else Bridge(self._ridge, smaller))
+        if len(matrix) > 1:
+            test = _joint_test(null, values, clusters)
+        elif _separates(self._problem, self._nuisance.eta, matrix[0]):
+            test = _single_test(null, null, values.item())
+            effect, everything = np.copysign(np.inf, null.estimate(-1)), np.zeros((2, 0))
+            test = replace(
+                test, effect=effect, sd=np.inf, profile=everything, warnings=(_SEPARATED,)
             )
-        nuisance, columns = _best_spectrum(self._nuisance, columns.only(~columns.determined))
-        rest = _Columns.of(nuisance, others)
-        equations = [_Equations(nuisance, columns, rest, blind) for blind in (True, False)]
-        if len(matrix) == 1:
-            found = self._one(equations, tested, response, values.item())
         else:
-            found = self._several(equations, response - tested @ values)
+            full = null if smaller is None else scores_in(self._bridge)
+            test = _single_test(null, full if full.identified else null, values.item())
         # REML's gain is zero half of the time under the null, and chi-square otherwise.
-        chance = len(columns.gains) * stats.chi2.sf(columns.gains.max(), 1) / 2
-        sketched = SKETCHED * self._nuisance.spectrum.sketched
-        count = None if self._clusters is None else int(self._clusters.max()) + 1
-        found |= {"method": found["method"] + sketched, "predictable": min(float(chance), 1.0)}
-        return Outcome(**found, warnings=tuple(few_clusters(count)))
-
-    def _one(self, equations: list["_Equations"], tested: Array, y: Array, value: float) -> dict:
-        pivots = np.zeros((2, 5))
-        for pivot, each in zip(pivots, equations, strict=True):
-            both = np.column_stack([y, tested])
-            parts = np.hstack([each.contributions(column, self._clusters) for column in both.T])
-            scores = each.scores(both)[0] * np.sign(each.columns.values[:, 0] @ tested[:, 0])
-            pivot[:] = *scores, *(parts.T @ parts)[np.triu_indices(2)]
-        if not pivots[0, 1] > 0:
-            # The data cannot tell the covariate's own part from the arrays' at all.
-            effect, pivots[0] = pivots[1, 0] / pivots[1, 1], (0.0, 0.0, 1.0, 0.0, 0.0)
-            sd = np.inf
-        else:
-            effect = pivots[0, 0] / pivots[0, 1]
-            sd = np.sqrt(max(pivots[0, 2:] @ [1, -2 * effect, effect**2], 0.0)) / pivots[0, 1]
-        z = pivot_values(pivots, np.array([value]))
-        return {
-            "statistic": float(z[0, 0]),
-            "pvalue": float(sum_of_tails(z)[0]) if np.isfinite(sd) else 1.0,
-            "df": 1,
-            "method": "partial, z",
-            "effect": float(effect),
-            "sd": float(sd),
-            "pivots": pivots,
-        }
-
-    def _several(self, equations: list["_Equations"], y: Array) -> dict:
-        scores = [each.scores(y) for each in equations]
-        parts = [each.contributions(y, self._clusters) for each in equations]
-        df = len(scores[0])
-        if self._clusters is not None and df > self._clusters.max():
-            raise InvalidTestError(
-                f"{self._clusters.max() + 1} clusters are too few for a partial test of {df} "
-                "columns at once. Test fewer at a time."
-            )
-        units = [np.maximum(np.linalg.norm(part, axis=0), 1e-300) for part in parts]
-        statistic = np.inf
-        for share in np.linspace(0, 1, 11):
-            score = share * scores[0] / units[0] + (1 - share) * scores[1] / units[1]
-            part = share * parts[0] / units[0] + (1 - share) * parts[1] / units[1]
-            statistic = min(
-                statistic, score @ np.linalg.pinv(part.T @ part, hermitian=True) @ score
-            )
-        pvalue = float(stats.chi2.sf(statistic, df))
-        return {
-            "statistic": float(statistic),
-            "pvalue": pvalue,
-            "df": df,
-            "method": "partial, chi-square",
-        }
+        chance = 0.0 if own_curves.size else len(matrix) * stats.chi2.sf(null.gain, 1) / 2
+        doubts = few_clusters(None if clusters is None else int(clusters.max()) + 1)
+        if randomized and null.gain > CLEAR**2:
+            doubts.append(_NOT_RANDOM)
+        method = test.method + ", randomized" * randomized
+        return replace(
+            test,
+            method=method + SKETCHED * self._nuisance.spectrum.sketched,
+            predictable=min(float(chance), 1.0),
+            warnings=(*doubts, *test.warnings),
+        )
 
 
-@dataclass(frozen=True, eq=False)
-class _Columns:
-    """Covariates in the spectrum's coordinates, each with its own ridge on the arrays."""
+def _scores(
+    bridge: Bridge,
+    given: Array,
+    others: Covariates,
+    free: Array,
+    clusters: Array | None,
+    randomized: bool,
+) -> _Scores:
+    """For the `given` columns beside the `others` and the `free` ones, with subjects as rows."""
+    ridge, nuisance = bridge.ridge, bridge.nuisance.beside(np.hstack([given, free]))
+    # A likelihood with an intercept of its own needs no equation for the constant.
+    constant = span(ridge.coordinates_of(np.ones((len(given), int(others.beside_intercept)))))
+    whole, unshrunk, plain = (
+        _left_of(ridge.coordinates_of(columns), constant) for columns in (given, free, others.basis)
+    )
+    unshrunk, plain = span(unshrunk), span(plain)
+    columns = ridge.fit(span(_left_of(whole, plain)), np.hstack([constant, plain]))
+    # Once turned, all but the first few of the other covariates are orthogonal to the free columns.
+    turned, count = plain @ np.linalg.svd(plain.T @ unshrunk)[0], unshrunk.shape[1]
+    rest = np.hstack([span(_left_of(turned[:, :count], unshrunk)), turned[:, count:]])
+    fixed = np.hstack([constant, rest, unshrunk])
+    kept = span(_left_of(columns.values[:, ~columns.determined], fixed))
+    if not kept.size:
+        raise InvalidTestError(_DETERMINED)
+    gain, columns = float(columns.gains.max()), ridge.fit(kept, fixed)
+    bridge = bridge.between(ridge, nuisance)
+    if not randomized:
+        bridge, columns = _best_spectrum(bridge, columns, fixed)
+    # A score rises with the effect.
+    signs = np.where(columns.values.T @ whole[:, 0] < 0, -1.0, 1.0)
+    columns = replace(columns, values=columns.values * signs)
+    beside = bridge.ridge.fit(rest, np.hstack([constant, unshrunk]))
+    weightings: list[Weighting] = ["efficient"] if randomized else ["blind", "ridge"]
+    adjustment = Adjustment(bridge, beside, unshrunk)
+    equations = [Equations(bridge, columns, adjustment, w, clusters) for w in weightings]
+    fixed = span(adjustment.images)
+    response, tested = (_left_of(x, fixed) for x in (nuisance.coordinates, bridge.forward(whole)))
+    return _Scores(equations, response, tested, gain)
 
-    values: Array
-    strengths: Array
-    scales: Array
-    gains: Array
-    determined: Array
 
-    @classmethod
-    def of(cls, nuisance: Nuisance, basis: Array) -> "_Columns":
-        """From the most like the arrays to the least, so that the covariates' coding is nothing."""
-        eigenvalues = nuisance.spectrum.values
-        likeness = (basis.T * (eigenvalues / (1 + eigenvalues))) @ basis
-        values = basis @ np.linalg.eigh(likeness)[1]
-        strengths, scales, gains = nuisance.own_strengths(values)
-        certain = gains > _CERTAIN_GAIN * nuisance.counts.sum()
-        left = scales * nuisance.counts.sum()
-        determined = (left < _OWN_SHARE) & (certain | (left < _OWN_SHARE**2))
-        return cls(values, strengths, scales, gains, determined)
-
-    def only(self, kept: Array) -> "_Columns":
-        return _Columns(*(values[..., kept] for values in vars(self).values()))
+def _left_of(columns: Array, basis: Array) -> Array:
+    """What an orthonormal basis does not span. A column that is only rounding becomes zero."""
+    left = columns - basis @ (basis.T @ columns)
+    return left * (np.linalg.norm(left, axis=0) > 1e-9 * np.linalg.norm(columns, axis=0))
 
 
-def _best_spectrum(nuisance: Nuisance, columns: _Columns) -> tuple[Nuisance, _Columns]:
+def _best_spectrum(bridge: Bridge, columns: Columns, fixed: Array) -> tuple[Bridge, Columns]:
     """Ridge expects little of the arrays' fine detail, and leaves in too much of a signal there.
 
     A flatter spectrum costs precision, and guards only against signal that the covariates share.
     So it must clearly predict them, and fit them and the response better.
     """
-    best, least = (nuisance, columns), nuisance.deviance - columns.gains.sum()
-    for model in nuisance.flattened:
-        own = _Columns.of(model, columns.values)
-        deviance = model.deviance - own.gains.sum()
-        if deviance < least and own.gains.sum() > _CLEAR_GAIN + len(own.gains):
-            best, least = (model, own), deviance
+    best, least = (bridge, columns), bridge.nuisance.deviance - columns.gains.sum()
+    for power in FLATTER_POWERS:
+        ridge = bridge.ridge.flattened(power)
+        own = ridge.fit(columns.values, fixed)
+        if own.gains.sum() > CLEAR**2 + len(own.gains):
+            nuisance = bridge.nuisance.flattened(power)
+            if (deviance := nuisance.deviance - own.gains.sum()) < least:
+                best, least = (bridge.between(ridge, nuisance), own), deviance
     return best
 
 
-class _Equations:
-    """One estimating equation for each covariate: its weighted product with the residual is zero.
+def _pvalues(z: Array) -> Array:
+    """From the equations' deviates, one a row: of whatever between them is nearest to zero."""
+    return np.asarray(two_sided(np.clip(0.0, z.min(axis=0), z.max(axis=0)), None))
 
-    They are solved together, since adjusting for the others first would bring their bias in.
-    """
 
-    def __init__(self, nuisance: Nuisance, columns: _Columns, others: _Columns, blind: bool):
-        self._nuisance, self.columns, self._others = nuisance, columns, others.values
-        own, theirs = self._weights(columns, blind), self._weights(others, blind)
-        if blind:
-            # An equation with no hold on its own coefficient would pass its noise to the rest.
-            variances = others.scales * (1 + np.outer(nuisance.spectrum.values, others.strengths))
-            noise = np.sqrt(2 * nuisance.spectrum.counts @ (theirs * variances) ** 2)
-            weak = others.determined | ((theirs * others.values**2).sum(axis=0) <= noise)
-            theirs[:, weak] = self._weights(others.only(weak), False)
-        sizes = np.linalg.norm(theirs * others.values, axis=0)
-        instruments = theirs * others.values / sizes
-        self._solver = np.linalg.solve(instruments.T @ others.values, instruments.T)
-        shares = (own * columns.values).T @ others.values
-        self._instruments = own * columns.values - self._solver.T @ shares.T
-        mixing = np.linalg.solve(others.values.T @ instruments, shares.T) / sizes[:, None]
-        self._blind, self._every = blind, np.hstack([columns.values, others.values])
-        self._all_weights = np.hstack([own, theirs])
-        self._mixing = np.vstack([np.eye(own.shape[1]), -mixing])
-        self._precisions = np.hstack([self._precision(each) for each in (columns, others)])
+def _single_test(null: _Scores, full: _Scores, value: float) -> Outcome:
+    """The p-value is that of the `null` linearisation, and the estimate that of the `full` one."""
+    at_null = null.standardised(np.array([value]))
+    test = Outcome(float(at_null[0, 0]), float(_pvalues(at_null)[0]), 1, "partial, z")
+    unbounded = replace(
+        test, effect=full.estimate(-1), sd=np.inf, profile=np.zeros((2, 0)), warnings=(_UNBOUNDED,)
+    )
+    if not null.identified:
+        return replace(unbounded, statistic=0.0, pvalue=1.0)
+    effect = full.estimate(0)
+    nudge = 1e-6 * np.linalg.norm(full.response) / np.linalg.norm(full.tested)
+    change = abs(full.standardised(np.array([effect - nudge]))[0, 0])
+    if not change:
+        return unbounded
+    sd = float(nudge / change)
+    effects = np.unique([value, effect, *(effect - sd * _STEPS), *(effect + sd * _STEPS)])
+    # From the estimate to the tested value, one linearisation gradually takes over from the other.
+    shares = np.clip((effects - effect) / ((value - effect) or 1.0), 0, 1)
+    z = full.standardised(effects) + shares * (at_null - full.standardised(np.array([value])))
+    profile = np.array([effects, _pvalues(z)])
+    if np.isinf(profile_interval(profile, LEVEL)).any():
+        return replace(unbounded, profile=profile)
+    return replace(test, effect=effect, sd=sd, profile=profile)
 
-    def scores(self, y: Array) -> Array:
-        return self._instruments.T @ y
 
-    def contributions(self, y: Array, clusters: Array | None) -> Array:
-        """Rows that are linear in `y`, and whose cross-product is the covariance of `scores`."""
-        nuisance, spectrum = self._nuisance, self._nuisance.spectrum
-        errors, roots = y - self._others @ (self._solver @ y), np.sqrt(nuisance.shrinkage)
-        basis = spectrum.rows(np.linalg.qr(self._others * roots[:, None])[0])
-        # A large cluster pulls the others' fit to itself, which only the jackknife's power undoes.
-        power, residuals = 0.5 if clusters is None else 1.0, spectrum.rows(errors * roots)[:, None]
-        residuals = leverage_corrected(residuals, basis, clusters, nuisance.counts, power)
-        rows = spectrum.rows(self._instruments / roots[:, None]) * residuals
-        if clusters is None:
-            rows /= np.sqrt(nuisance.counts)[:, None]
-        else:
-            rows = cluster_sums(rows, clusters)
-        # Signal that a covariate shares with the response cancels only on average.
-        values = spectrum.values[:, None]
-        weighted = self._precisions * values
-        total = np.maximum(spectrum.counts @ (weighted * values), 1e-300)
-        shared = self._blind * (errors @ (weighted * self._every)) / total
-        spread = (self._all_weights * values * shared) @ self._mixing
-        return np.vstack([rows, spread * np.sqrt(spectrum.square_counts)[:, None]])
+def _joint_test(null: _Scores, values: Array, clusters: Array | None) -> Outcome:
+    """The smallest chi-square over mixtures of the equations, and over their variances."""
+    y = null.response - null.tested @ values
+    ends = [null.equations[0], null.equations[-1]]
+    scores, roots = [e.scores(y) for e in ends], [e.covariance_roots(y) for e in ends]
+    df = len(scores[0])
+    if clusters is not None and df > clusters.max():
+        raise InvalidTestError(
+            f"{clusters.max() + 1} clusters are too few for a partial test of {df} columns at "
+            "once. Test fewer at a time."
+        )
+    statistic = np.inf
+    for first, last in zip(*roots, strict=True):
+        units = [np.maximum(np.linalg.norm(root, axis=0), 1e-300) for root in (first, last)]
+        for share in np.linspace(0, 1, 11):
+            score = share * scores[0] / units[0] + (1 - share) * scores[1] / units[1]
+            root = share * first / units[0] + (1 - share) * last / units[1]
+            statistic = min(
+                statistic, score @ np.linalg.pinv(root.T @ root, hermitian=True) @ score
+            )
+    if null.without_curves is not None:
+        plain = _joint_test(null.without_curves, values, clusters).statistic
+        statistic = min(statistic, ((np.sqrt(max(statistic, 0)) + np.sqrt(max(plain, 0))) / 2) ** 2)
+    return Outcome(float(statistic), float(stats.chi2.sf(statistic, df)), df, "partial, chi-square")
 
-    def _precision(self, columns: _Columns) -> Array:
-        """One over the variance of each coordinate's product of covariate and response."""
-        own = 1 + np.outer(self._nuisance.spectrum.values, columns.strengths)
-        return self._nuisance.shrinkage[:, None] / own
 
-    def _weights(self, columns: _Columns, blind: bool) -> Array:
-        """(coordinates, columns). They lean away from the directions where the arrays are large."""
-        spectrum, precisions = self._nuisance.spectrum, self._precision(columns)
-        weights = precisions**1.5
-        for weight, precision in zip(weights.T, precisions.T, strict=True) if blind else ():
-            shapes = spectrum.parts * np.sqrt(precision)
-            shapes /= np.maximum(shapes.max(axis=1, keepdims=True), 1e-300)
-            traces = shapes / np.sqrt(precision) * (spectrum.counts * weight)
-            weight *= 1 - np.linalg.lstsq(traces @ shapes.T, traces.sum(axis=1))[0] @ shapes
-        return weights
+def _separates(problem: Problem, eta: Array, contrast: Array) -> bool:
+    """Does this combination of the covariates rest on rows that are predicted perfectly?"""
+    likelihood, covariates = problem.likelihood, problem.covariates
+    perfect = likelihood.perfectly_fitted(eta)
+    if not perfect.any() or perfect.all():
+        return bool(perfect.any())
+    rest = Covariates(covariates.matrix[~perfect], likelihood.family.absorbs_intercept)
+    null, contrast = rest.null * rest.lengths[:, None], contrast / rest.lengths
+    return bool(np.linalg.norm(contrast @ null) > 1e-7 * np.linalg.norm(contrast))

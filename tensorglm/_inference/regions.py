@@ -5,28 +5,31 @@ a region with a clear effect gets a further variance for that effect being uneve
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy import stats
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
+from tensorglm._arrays.parcels import RegionMeans
 from tensorglm._arrays.passes.contractor import Contractor
-from tensorglm._arrays.pieces import RegionMeans
 from tensorglm._fitting import Covariates, Problem
+from tensorglm._inference.contrasts import Contrasts, Errors, LeastSquares, LikelihoodTests
 from tensorglm._inference.groups import for_arrays
-from tensorglm._inference.kernels import Kernel, Spectrum
-from tensorglm._inference.least_squares import Contrasts, Errors, LeastSquares
 from tensorglm._inference.nuisance import Nuisance, fit_nuisance
+from tensorglm._inference.thresholds import CLEAR, MOST_ROUNDS
 from tensorglm._types import Array
 from tensorglm.errors import InvalidTestError
 
-# An effect is clear at this many standard errors. Each half of its region, and each half of those,
-# is then taken to depart from its share of the effect by so much, as a standard deviation.
-_CLEAR, _UNEVEN = 3.0, 0.5
+# Each half of a region with a clear effect, and each half of those, is taken to depart from its
+# share of the effect by so much, as a standard deviation.
+_UNEVEN = 0.5
 # Unevenness that the data themselves show is allowed for if it gains this much deviance.
-_EVIDENT, _MOST_ROUNDS = 5.0, 8
+_EVIDENT = 5.0
+# The likelihood is refitted with at most so many components of what varies within the regions.
+_MOST_FEATURES = 256
 # Regions form a group while their means correlate by this much on average.
 _CORRELATED = 0.2
 _LEAST_DF = 10
@@ -71,7 +74,7 @@ def examine_regions(
     regions
         By position, for this term and for any other on the same grid.
     """
-    grouped = for_arrays(problem, [problem.terms[index]], clusters, flips=False)
+    grouped = for_arrays(problem, [problem.terms[index]], clusters)
     problem, clusters, means, halves = grouped.problem, grouped.clusters, [], []
     for position in sorted(regions, key=lambda position: position != index):
         multiplier = problem.terms[position].multiplier[:, None]
@@ -90,19 +93,20 @@ def examine_regions(
             f"regions and covariates take {fixed.rank} degrees of freedom, and at least "
             f"{_LEAST_DF} must be left. Use fewer regions, or give several labels one name."
         )
-    within = replace(problem, covariates=fixed)
+    within = problem.with_covariates(fixed)
     for position, each in regions.items():
         within = within.changed(position, arrays=Contractor(each.within), span=None)
-    # A rarely touched region can separate the responses, and then no fit of the means exists to
-    # linearise at. Ridge on the whole arrays always has one.
-    linear = problem.likelihood.family.least_squares
-    at = near if linear else fit_nuisance(problem, near).eta
+    family = (
+        None if problem.likelihood.family.least_squares else LikelihoodTests(problem, near, design)
+    )
+    at = near if family is None else family.fit(design[:, :0]).eta
     nuisance = fit_nuisance(within, at, held=True, within=grouped.within)
     if nuisance.exact:
         raise InvalidTestError(
             "Regions cannot be tested: with the covariates they reproduce the response exactly."
         )
-    fit = _uneven_fit(nuisance, design, halves, _errors(nuisance, clusters))
+    errors = errors_of(nuisance, clusters)
+    fit, uneven = _uneven_fit(nuisance, design, halves, errors)
 
     weights = np.sqrt(problem.likelihood.freq_weights)[:, None]
     basis = np.linalg.qr(covariates * weights)[0]
@@ -115,12 +119,30 @@ def examine_regions(
     for row, group in zip(matrix[len(tested) :], groups, strict=True):
         row[tested[group]] = spreads[group] / spreads[group].sum()
     marginal = _marginal(problem.with_term(index, None), near, clusters, grouped.centred(own))
-    return RegionTests(
-        fit.contrasts(matrix), groups, marginal, correlation, nuisance.spectrum.sketched
-    )
+    if family is None:
+        contrasts = fit.contrasts(matrix)
+    else:
+        inside = family.shrunk(nuisance.features(_MOST_FEATURES))
+        contrasts = _by_likelihood(family, matrix, inside, uneven, errors)
+    return RegionTests(contrasts, groups, marginal, correlation, nuisance.spectrum.sketched)
 
 
-def _errors(nuisance: Nuisance, clusters: Array | None) -> Errors:
+def _by_likelihood(
+    family: LikelihoodTests, matrix: Array, inside: Array, uneven: dict[int, Array], errors: Errors
+) -> Contrasts:
+    """Each row leaves out the halves of its own regions, which have no effect under its null."""
+    tests = []
+    leaves_out = matrix[:, list(uneven)] != 0
+    patterns, which = np.unique(leaves_out, axis=0, return_inverse=True)
+    for position, pattern in enumerate(patterns):
+        random = np.hstack([inside, *compress(uneven.values(), ~pattern)])
+        tests.append(family.contrasts(matrix[which == position], random, errors))
+    order = np.argsort(np.argsort(which, kind="stable"))
+    fields = zip(*(vars(test).values() for test in tests), strict=True)
+    return Contrasts(*(np.concatenate(field, axis=-1)[..., order] for field in fields))
+
+
+def errors_of(nuisance: Nuisance, clusters: Array | None) -> Errors:
     if clusters is not None:
         # A whitened row that is no subject's is a cluster of its own.
         further = np.arange(len(nuisance.counts) - len(clusters))
@@ -130,42 +152,40 @@ def _errors(nuisance: Nuisance, clusters: Array | None) -> Errors:
 
 def _uneven_fit(
     nuisance: Nuisance, design: Array, halves: Sequence[Array], errors: Errors
-) -> LeastSquares:
-    """Generalised least squares, with a variance for the halves of each region that needs one."""
-    ends = np.cumsum([each.shape[1] for each in halves])[:-1]
-    design, response = nuisance.root(design), nuisance.response
-    columns = nuisance.root(np.hstack(halves)) / np.sqrt(nuisance.scale)
-    halves = np.split(columns, ends, axis=1)
+) -> tuple[LeastSquares, dict[int, Array]]:
+    """Generalised least squares, with a variance for the halves of each region that needs one.
+
+    Those halves are returned by region, as columns whose coefficients have the noise's variance.
+    """
+    widths, given = [each.shape[1] for each in halves], np.hstack(halves) / np.sqrt(nuisance.scale)
+    design, response, columns = nuisance.root(design), nuisance.response, nuisance.root(given)
     first = LeastSquares(design, response, errors).contrasts(np.eye(design.shape[1])[: len(halves)])
-    clear = np.abs(first.effect) > _CLEAR * first.se
+    clear = np.abs(first.effect) > CLEAR * first.se
     variances = np.where(clear, _UNEVEN * first.effect, 0.0) ** 2
-    for _ in range(_MOST_ROUNDS):
-        features = [np.sqrt(v) * each for v, each in zip(variances, halves, strict=True) if v]
-        kernels = [Kernel(features=np.hstack(features))] if features else []
-        kernels = [kernel for kernel in kernels if kernel.diagonal.any()]
-        spectrum = Spectrum(kernels, np.ones(len(kernels)), len(response))
-        roots = 1 / np.sqrt(1 + spectrum.values)
-        fit = LeastSquares(spectrum.times(roots, design), spectrum.times(roots, response), errors)
+    for _ in range(MOST_ROUNDS):
+        sds = np.repeat(np.sqrt(variances), widths)
+        fit = LeastSquares(design, response, errors, (columns * sds)[:, sds > 0])
         residuals = fit.residuals / np.sqrt(nuisance.scale)
-        left = np.split(fit.left_of(spectrum.times(roots, columns)), ends, axis=1)
-        gains, further = np.transpose([_further_variance(each, residuals) for each in left])
+        left = np.split(fit.left_of(columns), np.cumsum(widths)[:-1], axis=1)
+        gains, further = np.hstack([further_variances(each[None], residuals) for each in left])
         if gains.max() < _EVIDENT:
             break
-        variances[gains.argmax()] += further[gains.argmax()]
-    return fit
+        variances[gains.max(axis=1).argmax()] += further.flat[gains.argmax()]
+    scaled = np.split(given * sds, np.cumsum(widths)[:-1], axis=1)
+    return fit, {region: each for region, each in enumerate(scaled) if each.any()}
 
 
-def _further_variance(columns: Array, residuals: Array) -> tuple[float, float]:
-    """The most deviance that random coefficients of the columns gain, and their variance there."""
-    values, vectors = np.linalg.eigh(columns.T @ columns)
-    if not values.size or values[-1] < 1e-200:
-        return 0.0, 0.0
-    variances = np.logspace(-1, 5, 25)[:, None] / values[-1]
-    inflation = 1 + variances * np.maximum(values, 0)
-    gains = (variances * (residuals @ columns @ vectors) ** 2 / inflation - np.log(inflation)).sum(
-        1
-    )
-    return gains.max(), variances[gains.argmax(), 0]
+def further_variances(blocks: Array, residuals: Array) -> tuple[Array, Array]:
+    """The deviance that random coefficients of each block of columns gain, at some variances.
+
+    `blocks` is (count, rows, k), and both results are (count, variances).
+    """
+    values, vectors = np.linalg.eigh(blocks.swapaxes(1, 2) @ blocks)
+    largest = values.max(axis=1, keepdims=True, initial=0.0)
+    variances = np.logspace(-1, 5, 25) / np.where(largest < 1e-200, np.inf, largest)
+    inflation = 1 + variances[..., None] * np.maximum(values, 0)[:, None]
+    squares = ((residuals @ blocks)[:, None] @ vectors) ** 2
+    return np.sum(variances[..., None] * squares / inflation - np.log(inflation), 2), variances
 
 
 def _groups(correlation: Array) -> list[list[int]]:
@@ -183,7 +203,7 @@ def _groups(correlation: Array) -> list[list[int]]:
 def _marginal(without: Problem, near: Array, clusters: Array | None, means: Array) -> Array:
     """The p-value of each region as the only one in the model, one step from the fit without it."""
     nuisance = fit_nuisance(without, near)
-    covariates, errors = nuisance.root(without.covariates.basis), _errors(nuisance, clusters)
+    covariates, errors = nuisance.root(without.covariates.basis), errors_of(nuisance, clusters)
     last = np.eye(covariates.shape[1] + 1)[-1:]
     fits = (
         LeastSquares(np.column_stack([covariates, column]), nuisance.response, errors)

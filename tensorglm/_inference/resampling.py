@@ -1,16 +1,22 @@
-"""Seeded resampling whose answer does not depend on how it is run."""
+"""Seeded resampling whose answer does not depend on how it is run, and the bootstrap's refits."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import joblib
 import numpy as np
 
-from tensorglm._fitting import Problem, require_count
+from tensorglm._fitting import Problem, known_values, require_count, resume
+from tensorglm._inference.assumptions import Assumptions
+from tensorglm._inference.estimate import Estimate, estimate_from
+from tensorglm._inference.fit import Fit
+from tensorglm._inference.groups import independent_sets, with_copied_groups
 from tensorglm._inference.outcome import Outcome
 from tensorglm._runtime import SERIAL, Settings, current, progress_bar, running
-from tensorglm.errors import InputError, InvalidTestError, LimitError
+from tensorglm._types import Array
+from tensorglm.errors import InferenceWarning, InputError, InvalidTestError, LimitError, _warn
 
 T = TypeVar("T")
 
@@ -109,3 +115,64 @@ def _run(
             except (InputError, np.linalg.LinAlgError):
                 results.append(None)
     return results
+
+
+def bootstrap_values(
+    fit: Fit, quantity: Callable[[Estimate], Array], n_resamples: int, seed: int
+) -> Array:
+    """`quantity` of each refit, one a row. Refits keep the penalties and variances."""
+    solution, clusters = fit.solution, fit.assumptions.clusters
+    if fit.options.bias_reduction:
+        raise InvalidTestError(
+            "A fit with bias reduction has no bootstrap: in small samples, resamples with repeated "
+            "subjects separate far more often than the data. Use the Wald intervals."
+        )
+    clusters = independent_sets(solution.problem, clusters)
+    problem = solution.problem.with_terms(
+        [replace(t, relearn=None) for t in solution.problem.terms]
+    )
+    eta, points = solution.iterate.eta, solution.iterate.points
+    known, options = known_values(solution.iterate), fit.options.rough(1e-8)
+
+    def resample(rng: np.random.Generator) -> Array | None:
+        drawn, rows = _resampled(problem, clusters, rng)
+        lost = drawn.covariates.unpenalised_size < problem.covariates.unpenalised_size
+        if lost or len(np.unique(rows)) < drawn.unpenalised_size:
+            return None
+        refit = resume(drawn, eta[rows], known, options)
+        if refit is None or not refit.converged:
+            return None
+        return quantity(estimate_from(refit, Assumptions(scale=1.0), sorted_like=points))
+
+    values = []
+    with progress_bar("Resampling", n_resamples) as advance:
+        for value in refits(resample, problem, n_resamples, seed):
+            advance()
+            if value is not None:
+                values.append(value)
+    lost = n_resamples - len(values)
+    message = f"{lost} of {n_resamples} bootstrap refits failed or did not converge"
+    if lost > len(values):
+        raise InvalidTestError(f"{message}, so there is no interval. Lower the ranks.")
+    if lost:
+        _warn(f"{message}, and were left out.", InferenceWarning)
+    return np.array(values)
+
+
+def _resampled(
+    problem: Problem, clusters: Array | None, rng: np.random.Generator
+) -> tuple[Problem, Array]:
+    """A problem of rows or clusters drawn with replacement, and the rows that it has."""
+    counts = problem.response.freq_weights
+    if clusters is None:
+        counts = counts[:: (width := problem.response.family.width)]
+        weights = rng.multinomial(round(counts.sum()), counts / counts.sum()).repeat(width)
+    else:
+        size = clusters.max() + 1
+        times = rng.multinomial(size, np.full(size, 1 / size))[clusters]
+        if (copied := with_copied_groups(problem, times)) is not None:
+            return copied
+        weights = counts * times
+    rows = np.flatnonzero(weights)
+    drawn = problem.take(rows)
+    return drawn.with_response(replace(drawn.response, freq_weights=1.0 * weights[rows])), rows

@@ -1,15 +1,17 @@
-"""Satterthwaite's degrees of freedom for a CR2 standard error, after Imbens and Kolesár."""
+"""Satterthwaite's degrees of freedom: for a CR2 standard error, and for estimated variances."""
 
 from functools import cached_property
 
 import numpy as np
 
-from tensorglm._fitting import Solution
-from tensorglm._inference.sandwich import Sandwich, cluster_sums, leverage_corrected
+from tensorglm._fitting import RestrictedLikelihood, Solution
+from tensorglm._inference.covariance import Sandwich, cluster_sums, leverage_corrected
 from tensorglm._types import Array
 
 # A term's value is the lower decile over so many of its coordinates.
 _SAMPLED = 20
+# In the arguments of the restricted likelihood, which are about logarithms.
+_STEP, _AT_ZERO = 1e-2, 1e-4
 
 
 class DegreesOfFreedom:
@@ -42,7 +44,7 @@ class Satterthwaite(DegreesOfFreedom):
         iterate, root = self._solution.iterate, self._solution.information.root
         covariates = self.of(np.eye(len(iterate.covariate_map())))
         lows = []
-        for part in (part for part in iterate.slices[1:] if part.stop > part.start):
+        for part in (part for part in iterate.term_slices if part.stop > part.start):
             rows = root[np.unique(np.linspace(part.start, part.stop - 1, _SAMPLED).astype(int))]
             lows += [np.quantile(self._along(rows), 0.1)] if rows.any() else []
         return covariates, float(min(lows or covariates, default=self._clusters.max()))
@@ -97,3 +99,47 @@ def _components(
     )
     noise = max(residuals @ residuals - shared * squares.sum(), 0.0) / counts.sum()
     return (noise, shared) if noise + shared > 0 else (1.0, 0.0)
+
+
+class VarianceDegrees(Satterthwaite):
+    """Two over the variance of the log of a contrast's variance, by the delta method."""
+
+    def __init__(self, solution: Solution, free_scale: bool) -> None:
+        super().__init__(solution, np.arange(len(solution.problem.likelihood)))
+        self._free_scale = free_scale
+
+    def _along(self, directions: Array) -> Array:
+        changes, covariance = self._sensitivity
+        squares = np.maximum(np.square(directions).sum(axis=1), 1e-300)
+        slopes = np.sum((directions @ changes) * directions, axis=-1) / squares
+        spread = np.sum(slopes * (covariance @ slopes), axis=0)
+        spread += 2 / self._solution.df_resid if self._free_scale else 2e-6
+        return np.maximum(2 / spread, 1.0)
+
+    @cached_property
+    def _sensitivity(self) -> tuple[Array, Array]:
+        """The covariance's slope in each variance that is not zero, and the covariance of those."""
+        information = self._solution.information
+        criterion = RestrictedLikelihood(self._solution.iterate, self._free_scale)
+        at, root = criterion.current, information.root[information.active]
+        inside = np.abs(at) > _AT_ZERO
+        # A spline's strength is taken as known, as that of any other penalty is.
+        inside[: self._solution.problem.covariates.n_variances] = False
+        sizes = np.minimum(_STEP, np.abs(at[inside]) / 3)
+        steps = np.eye(len(at))[inside] * sizes[:, None]
+
+        def precision(point: Array) -> Array:
+            objective, _, factor = criterion.mode(criterion.problem_at(point))
+            turned = factor.T @ root
+            return turned.T @ turned - self._free_scale * np.log(objective) * np.eye(root.shape[1])
+
+        changes = np.zeros((len(steps), root.shape[1], root.shape[1]))
+        hessian = np.zeros((len(steps), len(steps)))
+        for i, step in enumerate(steps):
+            changes[i] = (precision(at - step) - precision(at + step)) / (2 * sizes[i])
+            for j, other in enumerate(steps[: i + 1]):
+                corners = [criterion(at + a * step + b * other) for a in (1, -1) for b in (1, -1)]
+                second = np.dot(corners, [1, -1, -1, 1]) / (4 * sizes[i] * sizes[j])
+                hessian[i, j] = hessian[j, i] = second
+        values, vectors = np.linalg.eigh(hessian)
+        return changes, 2 * (vectors / np.maximum(values, 1e-3)) @ vectors.T

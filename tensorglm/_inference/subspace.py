@@ -6,7 +6,7 @@ The data inform only the span of the arrays. Outside it the penalty's prior is l
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from math import prod
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -71,13 +71,13 @@ class Subspace:
             own = self.matrices[mode] if self.matrices else None
             matrices.append(own if basis is None else basis if own is None else basis @ own)
         pairs = list(zip(matrices, self.shape, strict=True))
-        modes = [np.ones(length) if m is None else (m**2).sum(axis=1) for m, length in pairs]
+        modes = [np.ones(length) if m is None else _row_squares(m) for m, length in pairs]
         variances = self.prior * reduce(np.multiply.outer, modes)
         if self._symmetric is None:
             return variances
         # An entry is half of itself and half of its mirror, with which it may correlate.
         matrix, length = pairs[self._symmetric.tied[0]]
-        rows = np.eye(length) if matrix is None else unit_columns(matrix.T)[0].T
+        rows = np.eye(length) if matrix is None else unit_columns(np.asarray(matrix).T)[0].T
         shared = (rows @ rows.T) ** 2 * (1 if self._symmetric.diagonal else -1)
         others = [mode for mode in range(len(modes)) if mode not in self._symmetric.tied]
         return variances * np.expand_dims((1 + shared) / 2, others)
@@ -101,6 +101,10 @@ class Subspace:
 
     def _reduce(self, batch: Array) -> Array:
         return self._span.reduce(batch)
+
+
+def _row_squares(matrix: Any) -> Array:
+    return np.square(matrix).sum(axis=1) if isinstance(matrix, np.ndarray) else matrix.row_squares()
 
 
 class _DrawnSubspace(Subspace):
@@ -134,7 +138,7 @@ class _DrawnSubspace(Subspace):
         """
         iterate, problem, index = self._solution.iterate, self._solution.problem, self._index
         root, weight = self._solution.information.root, iterate.working.weight
-        design, part, term = iterate.design, iterate.slices[index + 1], problem.terms[index]
+        design, part, term = iterate.design, iterate.term_slices[index], problem.terms[index]
         ridges, span = iterate.penalty_model.upper, self._span
 
         def flat(arrays: Array) -> Array:
@@ -176,7 +180,8 @@ class StoredSpan(Subspace):
         self, directions: Array, prior: float, matrices: Sequence[Array], structure: Structure
     ) -> None:
         self._symmetric = structure if isinstance(structure, SymmetricFull) else None
-        self.directions, self.prior, self.matrices = directions, prior, tuple(matrices)
+        self.directions, self.prior = directions, prior
+        self.matrices = tuple(map(np.asarray, matrices))
         self.size, self.shape = len(directions), directions.shape[1:]
 
     def _expand(self, rows: Array) -> Array:
@@ -187,7 +192,10 @@ class StoredSpan(Subspace):
 
 
 class StoredErrors(Subspace):
-    """What a file keeps of a term that is too large for its covariance: standard errors alone."""
+    """What a file keeps of a term whose covariance is too large or too revealing.
+
+    `of_entries` has the shape of B at full rank, and otherwise one value for each parameter.
+    """
 
     def __init__(self, of_entries: Array, of_voxels: Array) -> None:
         self.of_entries, self.of_voxels = of_entries, of_voxels
@@ -195,12 +203,18 @@ class StoredErrors(Subspace):
 
     def _expand(self, rows: Array) -> NoReturn:
         raise NoDataError(
-            "This needs the covariance of a full-rank term that was too large to save, so the file "
-            "holds only its standard errors. Fit the model again where the data are."
+            "This needs a tensor term's covariance. The file holds only its standard errors, as it "
+            "is shareable or the term is too large to save. Fit the model again where the data are."
         )
 
     def _reduce(self, batch: Array) -> NoReturn:
         self._expand(batch)
+
+    def split(self, gradients: Array) -> NoReturn:
+        self._expand(gradients)
+
+    def drawn(self, rows: Array, rng: np.random.Generator) -> NoReturn:
+        self._expand(rows)
 
     def beyond_prior(self, root: Array) -> NoReturn:
         self._expand(root)

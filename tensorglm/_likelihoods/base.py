@@ -4,16 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from tensorglm._likelihoods.concordance import KnownOrder
 from tensorglm._likelihoods.weight import Weight
 from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
-
-#: What whitened rows are for: to be flipped, or to give an estimate's error by rows or clusters.
-RowUse = Literal["flips", "rows", "clusters"]
 
 
 class Working(NamedTuple):
@@ -33,8 +31,10 @@ class Family(ABC):
     source: Any = None
     #: The scale is 1 unless the user asks for a quasi-likelihood.
     fixed_scale = False
-    #: How the design reads the response: "numeric", "binomial", "ordinal" or "survival".
+    #: How the design reads the response: one of the design's `KINDS`.
     response_kind = "numeric"
+    #: What two families differ in, if their `key` does.
+    may_differ_in = "families or links"
     #: The response is a share of some trials.
     proportion = False
     #: Adding a constant to the predictor changes nothing, so the model has no intercept.
@@ -49,6 +49,11 @@ class Family(ABC):
     @abstractmethod
     def likelihood(self, *columns: Array, **more: Any) -> "Likelihood":
         """Of rows with a `Likelihood`'s columns, and any `levels`, `events` and `strata`."""
+
+    @property
+    def width(self) -> int:
+        """How many linear predictors a subject has. They are in rows that follow each other."""
+        return 1
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -80,7 +85,9 @@ class Likelihood(ABC):
     var_weights: Array
     trials: Array
 
-    #: Each row has a term of its own in the likelihood.
+    #: Each row has a term of its own in the likelihood, given any parameters such as thresholds.
+    rowwise: ClassVar[bool] = False
+    #: There are no such parameters either, so that the weight is diagonal.
     independent: ClassVar[bool] = False
 
     @abstractmethod
@@ -99,7 +106,23 @@ class Likelihood(ABC):
     @cached_property
     def n(self) -> float:
         """The number of observations that the rows stand for."""
-        return float(self.freq_weights.sum())
+        return float(self.freq_weights.sum()) / self.family.width
+
+    def rows_of(self, subjects: Array) -> Array:
+        width = self.family.width
+        return (width * subjects[:, None] + np.arange(width)).ravel()
+
+    def units_of(self, clusters: Array | None) -> Array | None:
+        """The rows that depend on each other: any clusters, or else a subject's several rows."""
+        if clusters is None and self.family.width > 1:
+            return np.arange(len(self)) // self.family.width
+        return clusters
+
+    def intercepts(self, groups: Array | None = None) -> Array:
+        """A column for each linear predictor, in each of any groups, which are codes from 0."""
+        width = self.family.width
+        codes = np.arange(len(self)) % width + (0 if groups is None else width * groups)
+        return np.eye(codes.max(initial=0) + 1)[codes]
 
     @cached_property
     def weights(self) -> Array:
@@ -133,24 +156,19 @@ class Likelihood(ABC):
     def take(self, rows: Array) -> Self:
         return replace(self, **{name: column[rows] for name, column in self._columns.items()})
 
-    def counted(self, freq_weights: Array) -> Self:
-        """The same rows, standing for these numbers of observations."""
-        return replace(self, freq_weights=freq_weights)
-
     def check_range(self, name: str, labels: Sequence[Any]) -> None:
         """Refuse a response that the family cannot give."""
         return None
 
     def difference(self, other: "Likelihood") -> str | None:
         """What keeps two likelihoods from being the same one, if anything."""
-        if len(self) != len(other):
-            return f"numbers of rows ({len(self)} and {len(other)})"
+        ours, theirs = (len(each) // each.family.width for each in (self, other))
+        if ours != theirs:
+            return f"numbers of rows ({ours} and {theirs})"
         if self.family.key != other.family.key:
-            return "families or links"
-        if type(self) is not type(other):
-            return "random effects"
-        for name, ours in self._columns.items():
-            if not np.allclose(ours, other._columns[name], rtol=1e-12, atol=0):
+            return self.family.may_differ_in
+        for name, column in self._columns.items():
+            if not np.allclose(column, other._columns[name], rtol=1e-12, atol=0):
                 return _IN_WORDS.get(name, name)
         return None
 
@@ -176,6 +194,10 @@ class Likelihood(ABC):
         """The rows whose fit could improve only by an infinite predictor."""
         return np.zeros(len(self), bool)
 
+    def as_contrasts(self, design: Array) -> Array:
+        """A design's rows, as `perfectly_fitted` means them."""
+        return design
+
     def with_dispersion_fitted(self, eta: Array) -> Self:
         return self
 
@@ -187,12 +209,16 @@ class Likelihood(ABC):
         """What makes deviances at different estimated dispersions comparable."""
         return 0.0
 
-    def bias_adjusted(self, hat_values: Array, eta: Array) -> Self:
+    def bias_adjusted(self, hat_values: Array, eta: Array) -> "Likelihood":
         """With the responses whose score is Firth's adjusted one, at these leverages."""
         raise InputError(
-            "bias_reduction=True is for the binomial and Poisson families without random effects. "
-            "For other models, a penalty such as ridge() keeps the estimates finite."
+            "bias_reduction=True is for the binomial, multinomial, ordinal, Poisson and Cox "
+            "families. For others, a penalty such as ridge() keeps the estimates finite."
         )
+
+    def readjusted(self, adjusted: "Likelihood", eta: Array, spread: Array) -> "Likelihood":
+        """The same after a fit to `adjusted`, whose predictor has a covariance with this root."""
+        return self.bias_adjusted(np.square(self.working(eta).weight.root(spread)).sum(axis=1), eta)
 
     def left_out_deviance(self, eta: Array, hat_values: Array) -> float:
         """The sum of each row's deviance in the fit without it, to first order."""
@@ -215,9 +241,9 @@ class Likelihood(ABC):
         """What judges predictions of this response, besides the deviance."""
         return ("auc",) if self.is_binary else ("r", "r2")
 
-    def outranks(self, rows: slice) -> Array:
-        """(rows, n): is the one row's response known to be above the other's?"""
-        return self.y[rows, None] > self.y
+    def known_order(self) -> KnownOrder:
+        """Which rows' responses are known to be above which others'."""
+        return KnownOrder(self.y, np.ones(len(self), bool), np.zeros(len(self), int))
 
     def ranks(self, eta: Array) -> Array:
         """Higher for the rows that are expected to outrank others."""
@@ -233,19 +259,19 @@ class Likelihood(ABC):
         return self.family
 
     def own_errors(self, eta: Array) -> tuple[Array, Array] | None:
-        """Of any m thresholds: their variances were `eta` known, and their slopes in it, (n, m)."""
+        """Of any m thresholds: their covariance's root given `eta`, and (n, m) slopes in it."""
         return None
 
-    def by_subject(self, use: RowUse = "flips") -> "Likelihood":
+    def by_subject(self) -> "Likelihood":
         """With the same score, and a weight whose whitened rows still stand for the subjects.
 
         Whatever flips or sums those rows needs this. The weight may err on the high side.
         """
         return self
 
-    def score_rows(self, eta: Array, design: Array) -> Array:
-        """Each row's part in the score of these columns: a sandwich sums their squares."""
-        return design * self.working(eta).score[:, None]
+    def score_rows(self, eta: Array, design: Array) -> Array | None:
+        """Each row's part in the score of these columns; None where its whitened row gives it."""
+        return None
 
     def standardised_residuals(self, eta: Array) -> Array:
         """The whitened score of one observation of each row."""
@@ -271,7 +297,7 @@ class Likelihood(ABC):
         """A new response from the fitted model. Frequency weights must have been written out."""
         raise cannot_draw(self.family)
 
-    def joined(self, other: Any, scales: Sequence[float]) -> Self:
+    def joined(self, other: Any, scales: Sequence[float]) -> "Likelihood":
         """Two studies as one, each held at its own scale and dispersion."""
         parts = [
             replace(part, var_weights=part.var_weights / scale)._columns

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 from tensorglm._penalties.base import Penalty
-from tensorglm._penalties.bridge import power
+from tensorglm._penalties.concave import mcp, power, scad
 from tensorglm._penalties.convex import NO_PENALTY, elastic_net, lasso, ridge
-from tensorglm._penalties.folded import mcp, scad
 from tensorglm._penalties.smoothing import smooth
 
 _FUNCTIONS: list[Callable[..., Penalty]] = [ridge, smooth, lasso, elastic_net, power, scad, mcp]

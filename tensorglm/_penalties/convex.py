@@ -101,7 +101,12 @@ def lasso(alpha: float | None = None, *, on: str | None = None) -> Penalty:
     """Penalise by alpha times the sum of absolute values, which gives exact zeros.
 
     On the core of a matrix this is the nuclear norm; with ``ranks="full"`` it is the ordinary
-    lasso. `alpha` and `on` are as in `ridge`.
+    lasso.
+
+    Parameters
+    ----------
+    alpha, on : optional
+        As in `ridge`.
 
     Examples
     --------
@@ -116,6 +121,13 @@ def elastic_net(
     alpha: float | None = None, l1_ratio: float = 0.5, *, on: str | None = None
 ) -> Penalty:
     """Penalise by `l1_ratio` parts of `lasso` and the rest of `ridge`.
+
+    Parameters
+    ----------
+    alpha, on : optional
+        As in `ridge`.
+    l1_ratio : float
+        From 0, which is ridge, to 1, which is the lasso.
 
     Examples
     --------

@@ -1,17 +1,22 @@
 """Where plots are drawn, and how they look. matplotlib is imported when the first is drawn."""
 
 import io
+import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
+
+import numpy as np
 
 from tensorglm._arrays.io.labels import Axis
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#666666"
 #: For any text that may hold a user's names, in which "$" and "_" are only characters.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+#: How many words fit along an axis of the usual length.
+MOST_WORDS = 24
 
 _off_screen = ContextVar("off_screen", default=False)
 
@@ -50,16 +55,37 @@ def label(ax: Any, x: str, y: str, title: str = "") -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def name_ticks(ticks: Any, axis: Axis | None) -> None:
+def name_ticks(ticks: Any, axis: Axis | None, most_words: int = MOST_WORDS) -> None:
     """Mark one of matplotlib's axes with a mode's name and as many of its labels as will fit."""
     if axis and axis.name:
         ticks.set_label_text(axis.name, **LITERAL)
-    if axis and axis.labels:
+    if axis and axis.labels and _is_a_scale(axis.labels):
+        from matplotlib.ticker import MaxNLocator
+
+        low, high = float(axis.labels[0]), float(axis.labels[-1])
+        marks = [
+            k
+            for k in MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
+            if low <= k <= high
+        ]
+        spots = np.interp(marks, np.array(axis.labels), np.arange(len(axis.labels)))
+        ticks.set_ticks(
+            spots, [f"{mark + 0.0:g}" for mark in np.round(marks, 12)], fontsize="small"
+        )
+    elif axis and axis.labels:
         words = isinstance(axis.labels[0], str)
-        places = range(0, len(axis.labels), -(-len(axis.labels) // (24 if words else 8)))
+        places = range(0, len(axis.labels), -(-len(axis.labels) // (most_words if words else 8)))
         style = {"fontsize": "x-small" if words else "small", **LITERAL}
         turn = 90 if words and ticks.axis_name == "x" else 0
         ticks.set_ticks(places, [str(axis.labels[i])[:24] for i in places], rotation=turn, **style)
+
+
+def _is_a_scale(labels: Any) -> bool:
+    """Are they many numbers in even steps, such as times, which are best marked at round values?"""
+    if len(labels) <= 16 or any(isinstance(each, str) for each in labels):
+        return False
+    steps = np.diff(labels)
+    return bool(np.ptp(steps) < 0.01 * steps.min())
 
 
 def as_png(drawn: Any) -> bytes:
@@ -70,3 +96,24 @@ def as_png(drawn: Any) -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         drawn.figure.savefig(buffer, format="png", dpi=130)
     return buffer.getvalue()
+
+
+def column(ax: Any, offset: float, title: str, texts: Iterable[str]) -> None:
+    """Write a text beside each row of a chart. They end so many points to the right of it."""
+    style = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+    style |= {"ha": "right", "va": "center", "fontsize": "small", "annotation_clip": False}
+    for place, text in enumerate([title, *texts], -1):
+        ax.annotate(text, (1, place), (offset, 0), weight="bold" if place < 0 else None, **style)
+
+
+def headline(figure: Any, text: str, **style: Any) -> None:
+    """A title that fits the figure. matplotlib's own wrapping would read a "$" as mathematics."""
+    lines = textwrap.fill(text, int(12 * figure.get_figwidth()))
+    figure.suptitle(lines, fontsize="medium", **style, **LITERAL)
+
+
+def say(figure: Any, text: str) -> None:
+    """Words in the place of a picture that would be empty."""
+    ax = figure.add_subplot()
+    ax.set_axis_off()
+    ax.text(0.5, 0.5, textwrap.fill(text, 80), ha="center", va="center", **LITERAL)

@@ -1,5 +1,6 @@
-"""The plots of a fit, its choices and its tests."""
+"""The plots of a fit: its factors, its choices and its tests."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,32 @@ from scipy import stats
 
 from tensorglm._analysis.analysis import Analysis
 from tensorglm._analysis.record import Record, TermRecord
-from tensorglm._inference.outcome import Outcome
-from tensorglm._reporting.canvas import BLUE, GREY, RED, axes_or_new, label, new_figure
+from tensorglm._analysis.terms import TermAnalysis
+from tensorglm._arrays.bases.geometry import Geometry
+from tensorglm._arrays.io.labels import Axis
+from tensorglm._inference.covariance import Covariance
+from tensorglm._inference.outcome import Outcome, interval, require_level
+from tensorglm._likelihoods import Multinomial
+from tensorglm._reporting.canvas import (
+    BLUE,
+    GREY,
+    LITERAL,
+    MOST_WORDS,
+    RED,
+    axes_or_new,
+    label,
+    name_ticks,
+    new_figure,
+)
+from tensorglm._types import Array
 from tensorglm.errors import InputError, InvalidTestError
 
 _MOST_CANDIDATES = 20
+# In standard errors: far below any curvature, and far above rounding.
+_STEP = 1e-5
+# Components of nearly equal strength can turn into each other. Past this standard error of the
+# angle, in radians, two of them span the whole quarter turn and a band would mean nothing.
+_LOOSEST_TURN = np.pi / 8
 
 
 def residuals(analysis: Analysis) -> Any:
@@ -20,6 +42,9 @@ def residuals(analysis: Analysis) -> Any:
     likelihood, eta = iterate.problem.likelihood, iterate.predictor
     scaled = likelihood.residuals("deviance", eta) / np.sqrt(record.statistics.scale or 1.0)
     fitted, observed, name = likelihood.mean(eta), likelihood.y, record.description.response
+    if isinstance(family := record.family, Multinomial):
+        scaled, name = scaled.ravel(), "is of the class"
+        fitted, observed = (family.by_class(each, 1.0).ravel() for each in (fitted, observed))
     if record.family.absorbs_intercept:
         # Levels are compared with their expectation, and events with their expected number.
         events, residuals = analysis.sample().design.events, likelihood.residuals("response", eta)
@@ -100,7 +125,11 @@ def rank_search(table: pd.DataFrame, title: str, ax: Any) -> Any:
     ax.set_ylim(count - 0.5, -0.5)
     ax.grid(axis="y", color="#e5e5e5")
     shown = "" if count == len(names) else f" (best {count} of {len(names)})"
-    label(ax, f"{criterion.upper()} (lower is better)", "ranks", title + shown)
+    quantity = f"{criterion.upper()} (lower is better)"
+    if table["ranks"].iloc[0] == "full" and table[criterion].min() < table[criterion].iloc[0]:
+        quantity += "\nFull rank was chosen: it assumes least, and no"
+        quantity += "\nlow rank beat it by one standard error."
+    label(ax, quantity, "ranks", title + shown)
     return ax
 
 
@@ -117,3 +146,108 @@ def null_distribution(test: Outcome, ax: Any = None) -> Any:
     ax.legend(fontsize="small")
     label(ax, "statistic", "count", f"Null distribution ({test.method})")
     return ax
+
+
+def draw_profiles(term: TermAnalysis, alpha: float) -> Any:
+    require_level(alpha)
+    if term.structure.linear:
+        raise InputError(f"{term.name!r} has full ranks, so it has no factors. Use its plot().")
+    geometry = term.geometry
+    with term.analysis.running():
+        values, errors = profiles(term)
+    margins = [interval(0.0, sd, term.estimate.df_denom, alpha)[1] for sd in errors]
+    banded = np.concatenate([np.isfinite(sd).any(axis=0) for sd in errors])
+    remark = f"with pointwise {100 * (1 - alpha):g}% bands"
+    if not banded.any():
+        unknown = term.estimate.withheld or term.estimate.subspaces[term.index]
+        remark = f"(no bands: {'no standard errors' if unknown else 'not determined'})"
+    elif not banded.all():
+        remark += " (dashed: not determined)"
+    positions = [_positions(geometry, mode) for mode in range(len(values))]
+    return _panels(positions, values, margins, f"{term.name}: factors {remark}")
+
+
+def profiles(term: TermAnalysis) -> tuple[list[Array], list[Array]]:
+    """For each mode, the (p, R) profiles and their standard errors, NaN where there are none."""
+    matrices, factors = term.geometry.matrices, term.canonical.factors
+    values = [f if m is None else m @ f for m, f in zip(matrices, factors, strict=True)]
+    covariance = term.estimate.term_covariance(term.index)
+    # A shareable file has a subspace with nothing in it in place of the factors' covariance.
+    if covariance is None or term.estimate.subspaces[term.index]:
+        return values, [np.full(profile.shape, np.nan) for profile in values]
+    errors = []
+    roots, nulls = _changes(term, covariance.root), _changes(term, covariance.null)
+    for matrix, factor, root, null in zip(matrices, factors, roots, nulls, strict=True):
+        turns = np.sqrt(np.square(factor.T @ root).sum(axis=0)).max(axis=0)
+        loose = (turns > _LOOSEST_TURN) | (np.square(root).sum(axis=(0, 1)) > 1)
+        if matrix is not None:
+            root, null = matrix @ root, matrix @ null
+        errors.append(np.where(loose, np.nan, Covariance(root, null).sd))
+    return values, errors
+
+
+def _changes(term: TermAnalysis, rows: Array) -> list[Array]:
+    """For each mode, (m, q, R): the canonical factor's derivative along each row of entries."""
+    structure, entries, factors = term.structure, term.point.entries, term.canonical.factors
+    changes = [np.zeros((len(rows), *factor.shape)) for factor in factors]
+    for number, row in enumerate(rows):
+        for step in (_STEP, -_STEP):
+            moved = structure.canonical(structure.point(entries + step * row), keep_zeros=False)
+            for change, factor, new in zip(changes, factors, moved.factors, strict=True):
+                signs = np.where((factor * new).sum(axis=0) < 0, -1.0, 1.0)
+                change[number] += new * signs / (2 * step)
+    return changes
+
+
+def _positions(geometry: Geometry, mode: int) -> tuple[Axis, Array]:
+    """What to write along a mode, and where its entries lie.
+
+    That is at their labels if those are rising numbers, such as times; at their millimetres along
+    an anatomical axis; and otherwise at their indices.
+    """
+    index, affine = np.arange(geometry.shape[mode]), geometry.affine
+    own = geometry.labels[mode] or Axis("index")
+    if own.labels:
+        values = np.array(own.labels)
+        rising = values.dtype.kind in "if" and (np.diff(values) > 0).all()
+        return (Axis(own.name), values) if rising else (own, index)
+    if affine is not None and geometry.oriented and mode < 3:
+        sizes = np.abs(affine[:3, mode])
+        axis = int(sizes.argmax())
+        if sizes.sum() < 1.001 * sizes[axis]:
+            name = ("x (mm), left to right", "y (mm), back to front", "z (mm), bottom to top")[axis]
+            return Axis(name), affine[axis, mode] * index + affine[axis, 3]
+    return own, index
+
+
+def _panels(
+    positions: Sequence[tuple[Axis, Array]],
+    profiles: Sequence[Array],
+    margins: Sequence[Array],
+    title: str,
+) -> Any:
+    """One panel a mode. Profiles and margins are (p, R); a NaN margin leaves the band out."""
+    # A mode with many labels, such as an EEG's channels, needs the figure's whole width.
+    crowded = any(len(axis.labels or ()) > MOST_WORDS for axis, _ in positions)
+    columns = 1 if crowded else min(len(profiles), 3)
+    rows = -(-len(profiles) // columns)
+    figure = new_figure(10.5 if columns > 1 or crowded else 5.2, 3.0 * rows + 0.4)
+    for mode, ((axis, x), profile, margin) in enumerate(
+        zip(positions, profiles, margins, strict=True)
+    ):
+        ax = figure.add_subplot(rows, columns, mode + 1)
+        ax.axhline(0, color=GREY, linewidth=0.6)
+        for number, (y, half) in enumerate(zip(profile.T, margin.T, strict=True)):
+            banded = bool(np.isfinite(half).any())
+            dashes = "-" if banded or not any(np.isfinite(m).any() for m in margins) else "--"
+            marker = "." if len(x) <= 20 else None
+            (line,) = ax.plot(x, y, linestyle=dashes, marker=marker, label=str(number))
+            if banded:
+                ax.fill_between(x, y - half, y + half, color=line.get_color(), alpha=0.2, lw=0)
+        label(ax, "", "" if mode % columns else "loading", f"mode {mode}")
+        ax.locator_params("x", nbins=6, integer=bool(np.all(x % 1 == 0)))
+        name_ticks(ax.xaxis, axis, MOST_WORDS * (3 if crowded else 1))
+        if 1 < profile.shape[1] <= 10:
+            ax.legend(title="component", fontsize="small", title_fontsize="small", ncols=3)
+    figure.suptitle(title, fontsize="medium", **LITERAL)
+    return figure

@@ -10,9 +10,12 @@ import numpy as np
 from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.io.writing import cifti_image, cifti_suffix, labelled, nifti_image
+from tensorglm._arrays.symmetry import Tied
 from tensorglm._files import replacing
-from tensorglm._reporting.backgrounds import read_background
-from tensorglm._reporting.brain import require_cut_coords
+from tensorglm._reporting.brain import read_background, require_cut_coords
+from tensorglm._reporting.canvas import headline, new_figure, say
+from tensorglm._reporting.connectome import plot_connectome
+from tensorglm._reporting.scalp import plot_scalp
 from tensorglm._reporting.slices import Map, plot_map
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, InvalidTestError
@@ -25,7 +28,9 @@ _QUANTITIES = {
     "pvalues": "signed -log10 p",
     "adjusted": "signed -log10 adjusted p",
     "overlap": "number of subjects",
+    "pattern": "covariance with the image's score",
 }
+KINDS = ("slices", "topomap", "connectome")
 _PVALUES = ("pvalues", "adjusted")
 
 
@@ -39,7 +44,11 @@ def draw(
     cut_coords: Any = None,
     vmax: float | None = None,
     cmap: Any = None,
+    kind: str | None = None,
+    coords: Any = None,
 ) -> Any:
+    if kind is None and isinstance(which, str) and which in KINDS:
+        which, kind = "coef", which
     geometry, name = term.geometry, _map_name(term, which)
     require_threshold(threshold)
     if vmax is not None and not (isinstance(vmax, Real) and 0 < vmax < np.inf):
@@ -49,7 +58,8 @@ def draw(
     voxel = None if at is None else _voxel(at, geometry.shape)
     point = None if cut_coords is None else require_cut_coords(cut_coords, geometry.grid)
     under, values = read_background(background, geometry.grid), _values(term, name, adjust)
-    values = np.where(values == 0 if name == "overlap" else _unknown(term), np.nan, values)
+    if name != "pattern":
+        values = np.where(values == 0 if name == "overlap" else _unknown(term), np.nan, values)
     if name in _PVALUES:
         values = -np.log10(np.maximum(values, 1e-300)) * np.sign(term.coef)
     normal = name == "tvalues" and term.estimate.df_denom is None
@@ -62,7 +72,39 @@ def draw(
     signed = name not in ("bse", "overlap")
     cmap = "YlOrRd" if cmap is None and name == "overlap" else cmap
     picture = Map(values, geometry.grid, quantity, title, signed, kept, under)
-    return plot_map(picture, voxel, point, vmax, cmap)
+    pair = term.pair if kind == "connectome" else None
+    return draw_map(picture, kind or "slices", pair, coords, voxel, point, vmax, cmap)
+
+
+def draw_map(
+    picture: Map,
+    kind: Any,
+    pair: Tied | None,
+    coords: Any,
+    at: Shape | None = None,
+    point: Array | None = None,
+    vmax: float | None = None,
+    cmap: Any = None,
+) -> Any:
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"kind={kind!r} must be 'slices', 'topomap' or 'connectome'.")
+    if kind == "slices" and coords is not None:
+        raise InputError("coords places sensors or nodes. Give kind='topomap' or 'connectome'.")
+    if kind != "slices" and not (at is None and point is None):
+        raise InputError(f"at and cut_coords say where to cut slices, and a {kind} has none.")
+    if picture.kept is not None and not picture.kept.any():
+        figure = new_figure(6.4, 1.4)
+        headline(figure, picture.title)
+        say(
+            figure,
+            "Nothing passes, so there is no map. That does not show that there is no effect.",
+        )
+        return figure
+    if kind == "topomap":
+        return plot_scalp(picture, coords, vmax, cmap)
+    if kind == "connectome":
+        return plot_connectome(picture, pair, coords, vmax, cmap)
+    return plot_map(picture, at, point, vmax, cmap)
 
 
 def to_nifti(term: TermAnalysis, which: str, path: str | os.PathLike[str] | None) -> Any:
@@ -150,9 +192,9 @@ def _map_name(term: TermAnalysis, which: str) -> str:
     if not isinstance(which, str) or _ALIASES.get(which, which) not in _QUANTITIES:
         raise InputError(
             f"which={which!r} must be 'coef', 'bse' ('se'), 'tvalues' ('z'), 'pvalues' ('p'), "
-            "'adjusted' or 'overlap'."
+            "'adjusted', 'overlap' or 'pattern'."
         )
-    if which not in ("coef", "overlap"):
+    if which not in ("coef", "overlap", "pattern"):
         _require_errors(term)
     return _ALIASES.get(which, which)
 

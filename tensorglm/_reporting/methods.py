@@ -1,14 +1,17 @@
 """The model and its tests in words, for a paper's methods section."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from tensorglm._analysis.analysis import Analysis
+from tensorglm._analysis.random_effects import random_effects_in_words
 from tensorglm._analysis.record import Record, TermRecord
 from tensorglm._arrays.bases.transforms import TRANSFORMS
 from tensorglm._inference.outcome import SKETCHED, Outcome
 from tensorglm._inference.satterthwaite import DegreesOfFreedom
-from tensorglm._reporting.models import kind_of_model, random_effects_in_words
+from tensorglm._likelihoods import Multinomial
 from tensorglm._reporting.rendering import size_of
+from tensorglm._reporting.summary import average_in_words, kind_of_model
 from tensorglm._structures import Structure
 from tensorglm._version import __version__
 
@@ -36,12 +39,14 @@ _SCHEMES = {
 def methods(analysis: Analysis) -> str:
     record = analysis.record
     sentences = [*_model(record)]
-    for term, structure in zip(record.terms, record.estimate.structures, strict=True):
-        sentences += _term(term, structure)
+    for name, own in record.stems.items():
+        df, first = sum(record.terms[index].df for index in own), record.terms[own[0]]
+        sentences += _term(replace(first, name=name, df=df), record.estimate.structures[own[0]])
     sentences += [*_fitting(record), *_errors(record)]
     sentences += _partial_tests(analysis)
-    for term in record.terms:
-        sentences.append(_test(term, analysis.default_test(term.name)))
+    for name, (index, *_) in record.stems.items():
+        term = replace(record.terms[index], name=name)
+        sentences.append(_test(term, analysis.default_test(name)))
     return " ".join([*sentences, f"The software was tensorglm {__version__}."])
 
 
@@ -53,10 +58,25 @@ def _model(record: Record) -> Iterator[str]:
         f"by {kind_of_model(record)}"
         + (", with tensor predictors (Li, Zhou and Li, arXiv:1304.5637)." if record.terms else ".")
     )
+    if isinstance(family := record.family, Multinomial):
+        yield (
+            f"Each of the classes {', '.join(map(str, family.others))} had its own coefficients "
+            f"and coefficient arrays, against the baseline {family.levels[family.baseline]}. Score "
+            "and partial tests were made for pairs of classes, as logistic regressions in their "
+            "subjects (Begg and Gray, 1984), and joint tests added the pairs' chi-squares in "
+            "proportion to their subjects."
+        )
     if description.formula is not None:
         yield f"The formula was {description.formula}."
     else:
         yield f"The covariates were: {', '.join(description.exog_names) or 'none'}."
+    for label, own in record.splines.items():
+        df = sum(description.exog_dfs[column] for column in own)
+        yield (
+            f"The term {label} was a natural cubic spline with a penalty on its second derivative, "
+            f"at the strength that {'REML' if description.reml else 'maximum likelihood'} chose "
+            f"({df:.1f} effective degrees of freedom)."
+        )
     yield from random_effects_in_words(record)
     if description.extras:
         yield f"The model included {' and '.join(_EXTRAS[e] for e in description.extras)}."
@@ -76,18 +96,19 @@ def _term(term: TermRecord, structure: Structure) -> Iterator[str]:
             f"reduced to {size_of(geometry.working_shape, ' x ')} by {geometry.description}"
         )
     were = f"were {' and '.join(steps)}" if steps else "entered unreduced"
-    form = structure.in_words
+    form = "was an average of several fits" if term.average else structure.in_words
     if term.selection is not None:
         form += (
             f", chosen among {len(term.selection.trials)} candidates by "
             f"{_criterion(term.selection.criterion)}"
         )
-    df = f"{term.df:.1f} effective" if term.penalty else f"{term.df:g}"
+    df = f"{term.df:.1f} effective" if term.penalty or term.average else f"{term.df:g}"
     yield (
         f"The arrays of {term.name} ({size}) {were}, and their coefficient "
         f"array {form} ({df} degrees of freedom)."
     )
-    if geometry.transform:
+    yield from average_in_words(term)
+    if geometry.transform and not (term.average and term.average.transforms):
         values = "means of the cells" if geometry.cells else "values, before any basis,"
         yield (
             f"The {values} were replaced by {TRANSFORMS[geometry.transform].in_words}, and the "
@@ -106,8 +127,10 @@ def _term(term: TermRecord, structure: Structure) -> Iterator[str]:
 
 def _fitting(record: Record) -> Iterator[str]:
     description, fit = record.description, record.statistics
-    penalised = any(term.penalty for term in record.terms)
+    penalised = record.splines or any(term.penalty for term in record.terms)
     aim = "minimised deviance / 2n plus the penalty" if penalised else "maximised the likelihood"
+    if any(term.average for term in record.terms):
+        aim = f"held the averaged maps fixed, and {aim}"
     aim += ", with Firth's bias reduction," * description.bias_reduction
     method = "Fisher scoring" if description.method == "scoring" else "block relaxation"
     starts = f", taking the best of {description.n_starts} starts" * (description.n_starts > 1)
@@ -128,7 +151,7 @@ def _fitting(record: Record) -> Iterator[str]:
 def _errors(record: Record) -> Iterator[str]:
     description, estimate = record.description, record.estimate
     if estimate.withheld:
-        yield f"No standard errors are given, because {estimate.withheld}."
+        yield f"No standard errors are given, because {estimate.withheld.partition('. ')[0]}."
         return
     source = f"the {description.cov_type} sandwich covariance"
     if description.cov_type == "cluster":
@@ -137,10 +160,10 @@ def _errors(record: Record) -> Iterator[str]:
     elif description.cov_type == "nonrobust":
         kind = "observed" if record.family.absorbs_intercept else "expected"
         source = f"the {kind} information"
-        if any(term.penalty.alpha for term in record.terms):
+        if record.splines or any(term.penalty.alpha for term in record.terms):
             source = f"the penalised {kind} information (a Bayesian covariance)"
     reference = "the normal distribution"
-    if record.random and description.cov_type == "nonrobust":
+    if isinstance(estimate.dfs, DegreesOfFreedom) and description.cov_type == "nonrobust":
         reference = "Student's t with Satterthwaite's degrees of freedom"
     elif isinstance(estimate.dfs, DegreesOfFreedom):
         reference = (
@@ -162,7 +185,8 @@ def _partial_tests(analysis: Analysis) -> Iterator[str]:
         yield (
             "We tested the covariates by partial tests, which do not assume the fitted ranks: the "
             f"arrays were a nuisance, fitted by ridge on {arrays} at the strength that REML chose, "
-            "and the tests allowed for signal that it could not learn and for unequal variances."
+            "with free curves in the places that clearly mattered, and the tests allowed for "
+            "signal that it could not learn and for unequal variances."
         )
 
 
@@ -172,7 +196,9 @@ def _test(term: TermRecord, test: Outcome | str) -> str:
     kind, _, scheme = test.method.removesuffix(SKETCHED).partition("score, ")
     scheme, comma, pools = scheme.partition(", ")
     beside = "beside ridge on all voxels of the other arrays " if kind else ""
-    ranks = "rank 2 in each mode" if term.selection else "the term's ranks"
+    ranks = "rank 2 in each mode" if term.selection or term.average else "the term's ranks"
+    if term.average and term.average.transforms and not kind:
+        ranks += ", and summed over the transforms that were tried"
     return (
         f"We tested whether {term.name} has any effect {beside}by a score test (the squared norm "
         f"of the score array, truncated to {ranks}; where voxels differ in spread, also with each "

@@ -26,7 +26,7 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 _PLAIN_NUMBER = re.compile(r"-|[-+]?\d*\.?\d+(e[-+]?\d+)?")
 
 
-class Grid(NamedTuple):
+class TextTable(NamedTuple):
     """A table of text. `align` has "l" or "r" for each column."""
 
     title: str | None
@@ -56,11 +56,11 @@ def latex_text(text: str) -> str:
 class TensorSummary(Summary):
     """A statsmodels `Summary`, rendered here because statsmodels does not escape its cells."""
 
-    def __init__(self, grids: Sequence[Grid], remarks: dict[str, list[str]]) -> None:
+    def __init__(self, grids: Sequence[TextTable], remarks: dict[str, list[str]]) -> None:
         super().__init__()
         self._grids = grids
         self._remarks = {heading: texts for heading, texts in remarks.items() if texts}
-        self.tables = [_Table(grid) for grid in grids]
+        self.tables = [_EscapedTable(grid) for grid in grids]
         self.extra_txt = "\n\n".join(
             "\n".join([f"{heading}:", *(_wrapped(text) for text in texts)])
             for heading, texts in self._remarks.items()
@@ -85,21 +85,21 @@ class TensorSummary(Summary):
 
     def as_csv(self) -> str:
         def remarks(heading: str, texts: list[str]) -> str:
-            return _csv(Grid(None, [heading], [[text] for text in texts], "l"))
+            return _csv(TextTable(None, [heading], [[text] for text in texts], "l"))
 
         return self._joined(_csv, remarks)
 
     def _joined(
-        self, table: Callable[[Grid], str], remarks: Callable[[str, list[str]], str]
+        self, table: Callable[[TextTable], str], remarks: Callable[[str, list[str]], str]
     ) -> str:
         below = (remarks(heading, texts) for heading, texts in self._remarks.items())
         return "\n".join([*map(table, self._grids), *below])
 
 
-class _Table(SimpleTable):
+class _EscapedTable(SimpleTable):
     """One entry of `Summary.tables`, escaped like the whole."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: TextTable) -> None:
         super().__init__(grid.rows, grid.header, title=grid.title or "")
         self._grid = grid
 
@@ -124,11 +124,11 @@ def _wrapped(text: str) -> str:
     )
 
 
-def _widths(grid: Grid) -> list[int]:
+def _widths(grid: TextTable) -> list[int]:
     return [max(map(len, column)) for column in zip(*grid.lines, strict=True)]
 
 
-def _text(grid: Grid, width: int) -> list[str]:
+def _text(grid: TextTable, width: int) -> list[str]:
     widths = _widths(grid)
     right = [column for column, side in enumerate(grid.align) if side == "r"]
     for extra in range(width - sum(widths) - 2 * (len(widths) - 1)):
@@ -150,7 +150,7 @@ def html_list(heading: str, texts: list[str]) -> str:
     return f'<div class="{heading.lower()}"><b>{heading}</b><ul>{items}</ul></div>' if texts else ""
 
 
-def html_table(grid: Grid) -> str:
+def html_table(grid: TextTable) -> str:
     lines = ['<table class="simpletable">']
     if grid.title:
         lines.append(f"<caption>{html.escape(grid.title)}</caption>")
@@ -164,7 +164,7 @@ def html_table(grid: Grid) -> str:
     return "\n".join([*lines, "</table>"])
 
 
-def _latex(grid: Grid) -> str:
+def _latex(grid: TextTable) -> str:
     rows = [" & ".join(map(latex_text, row)) + r" \\" for row in grid.lines]
     if grid.header is not None:
         rows.insert(1, r"\midrule")
@@ -178,7 +178,7 @@ def _latex(grid: Grid) -> str:
     return "\n".join([r"\begin{center}", *table, r"\end{center}"])
 
 
-def _csv(grid: Grid) -> str:
+def _csv(grid: TextTable) -> str:
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows(map(spreadsheet_safe, r) for r in grid.lines)
     return buffer.getvalue()

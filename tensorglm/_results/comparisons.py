@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tensorglm._reporting import figures
-from tensorglm._results.results import TensorGLMResults, analysis_of
+from tensorglm._results.results import TensorGLMResults
+from tensorglm._results.testing import analysis_of
 from tensorglm._results.tests import TestResult, TestTable, tabulate
 from tensorglm.errors import InputError
 
@@ -31,7 +32,13 @@ class RankSelection:
     best: TensorGLMResults
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each candidate's criterion, best first; returns the matplotlib axes."""
+        """Draw each candidate's criterion, best first; returns the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, a new figure.
+        """
         return figures.rank_search(self.table, "Rank search", ax)
 
     def _repr_html_(self) -> str:
@@ -47,6 +54,8 @@ def anova(
     ----------
     *results : TensorGLMResults
         Fits to the same rows, from the smallest model to the largest or the reverse.
+    n_resamples, seed, n_jobs
+        As in `TensorGLMResults.term_test`, for the comparisons that need the bootstrap.
 
     Examples
     --------
@@ -74,7 +83,8 @@ def anova(
     return table
 
 
-def _breadth(result: TensorGLMResults) -> tuple[int, int]:
+def _breadth(result: TensorGLMResults) -> tuple[int, int, int]:
     """Orders nested models. Tucker contains CP even where they have as many parameters."""
     structures = result._record.estimate.structures
-    return len(result.params), sum(structure.generality for structure in structures)
+    variances = sum(1 + len(each.covariances) for each in result._record.random)
+    return len(result.params), sum(structure.generality for structure in structures), variances

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tensorglm._analysis.regions import Regions
 from tensorglm._reporting import maps, regions
-from tensorglm._reporting.region_plots import draw_regions
+from tensorglm._reporting.regions import draw_regions
 from tensorglm._types import Array
 from tensorglm.errors import InputError
 
@@ -16,7 +16,7 @@ _MAPS = ("effect", "se", "pvalue", "adjusted", "marginal_pvalue", "label", "name
 
 
 class RegionResults:
-    """What a term's `regions` returns. Printed, it says where the effect is."""
+    """What a term's `regions` returns. Printed, it says what matters beside the rest."""
 
     def __init__(self, found: Regions) -> None:
         self._found = found
@@ -28,10 +28,11 @@ class RegionResults:
         `label`, `name`
             Of labels that share a name, the lowest.
         `voxels`, `subjects`
-            Its voxels in the mask, and the subjects whose mean over them is not zero.
+            Its voxels in the mask, and the subjects whose original array is not zero at one.
         `effect`, `se`, `df`
             The change in the linear predictor when the region's mean goes from 0 to 1 and the
             other regions stay as they are; its standard error; and their degrees of freedom.
+            With `scale="sd"` the mean rises by one standard deviation. With `test="any"`, NaN.
         `pvalue`, `adjusted`
             For no effect, before and after allowing for all the regions and groups.
         `marginal_pvalue`
@@ -48,12 +49,21 @@ class RegionResults:
         """The smallest sets of correlated regions that hold an effect, none of them named alone.
 
         The columns are `labels` and `names` (tuples), `adjusted`, and the effect's `direction`,
-        1 or -1. One error rate covers these and the `table`.
+        1 or -1. One error rate covers these and the `table`. With `test="any"` the direction is 0,
+        and the last resort is the whole array, in which label 0 is what lies outside the regions.
         """
         return self._found.groups.copy()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each region's own interval for its `effect`: columns `low` and `high`."""
+        """Each region's own interval for its `effect`: columns `low` and `high`.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of each interval is 1 - alpha, with no allowance for the number of regions.
+        """
+        if self._found.whole is not None:
+            raise InputError("test='any' estimates no effect, so it has no intervals. Use 'mean'.")
         return self._found.intervals(alpha)
 
     def plot(self, *, background: Any = None, cut_coords: Any = None, max_rows: int = 32) -> Any:
@@ -77,9 +87,11 @@ class RegionResults:
     def to_array(self, which: str = "effect") -> Array:
         """Each region's value at its voxels in the mask, with the shape of one subject's array.
 
-        `which` is "effect", "se", "pvalue", "adjusted" or "marginal_pvalue", which are NaN outside
-        the regions; "label"; or "named", which has the labels of the named regions and of the
-        members of named groups. Those two are 0 elsewhere.
+        Parameters
+        ----------
+        which : {"effect", "se", "pvalue", "adjusted", "marginal_pvalue", "label", "named"}
+            The first five are NaN outside the regions. "named" has the labels of the named regions
+            and of the members of named groups. It and "label" are 0 elsewhere.
         """
         found, table = self._found, self._found.table
         if not isinstance(which, str) or which not in _MAPS:
@@ -90,7 +102,15 @@ class RegionResults:
         return found.on_grid(table["label"] * kept, 0).astype(np.int32)
 
     def to_nifti(self, which: str = "effect", path: str | os.PathLike[str] | None = None) -> Any:
-        """`to_array` as a NIfTI image on the subjects' grid, also written to any `path`."""
+        """`to_array` as a NIfTI image on the subjects' grid.
+
+        Parameters
+        ----------
+        which : str
+            As in `to_array`.
+        path : str or path, optional
+            A .nii or .nii.gz file to write as well, replacing any that is there.
+        """
         return maps.written(self.to_array(which), self._found.geometry, self._found.term, path)
 
     def methods(self) -> str:
@@ -98,7 +118,7 @@ class RegionResults:
         return regions.method(self._found)
 
     def __repr__(self) -> str:
-        return regions.as_text(self._found)
+        return regions.findings(self._found).as_text()
 
     def _repr_html_(self) -> str:
-        return regions.as_html(self._found)
+        return regions.findings(self._found).as_html()

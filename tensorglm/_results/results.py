@@ -4,39 +4,34 @@ import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from tensorglm._analysis import hypotheses, prediction
-from tensorglm._analysis import new_data as on_new_data
+from tensorglm._analysis import hypotheses, sharing
 from tensorglm._analysis.analysis import Analysis
-from tensorglm._analysis.random_effects import tables_of
+from tensorglm._analysis.random_effects import covariances_of, tables_of
 from tensorglm._analysis.terms import TermAnalysis
-from tensorglm._inference.derivatives import Derivatives
-from tensorglm._inference.outcome import require_level
-from tensorglm._likelihoods import Likelihood
-from tensorglm._reporting import figures, models
+from tensorglm._inference.fit import Derivatives
+from tensorglm._likelihoods import Likelihood, Multinomial
+from tensorglm._reporting import figures
 from tensorglm._reporting.methods import methods
 from tensorglm._reporting.report import write_report
-from tensorglm._reporting.summary import summarise
-from tensorglm._results.cross_validation import CrossValidation
-from tensorglm._results.prediction import PredictionResults
+from tensorglm._reporting.summary import summarise, thresholds
+from tensorglm._results.applying import ApplyingAFit
+from tensorglm._results.association import AssociationResults
+from tensorglm._results.predictions import CrossValidation
+from tensorglm._results.reading import ReadingAFit
 from tensorglm._results.regions import RegionResults
 from tensorglm._results.term import TermResults
-from tensorglm._results.tests import (
-    TestResult,
-    TestTable,
-    announce_once,
-    announced,
-    tabulate,
-    with_effects,
-)
+from tensorglm._results.testing import TestingAFit
+from tensorglm._saving.fingerprint import fingerprint
 from tensorglm._saving.writing import save
 from tensorglm._types import Array
-from tensorglm.errors import InferenceWarning, InputError, _warn
+from tensorglm.errors import DataWarning, InferenceWarning, InputError, _warn
 
 
 def _statistic(name: str, doc: str) -> Any:
@@ -51,7 +46,7 @@ def _residuals(kind: str, doc: str) -> Any:
     return property(lambda self: self._by_row(lambda rows, eta: rows.residuals(kind, eta)), doc=doc)
 
 
-class TensorGLMResults:
+class TensorGLMResults(TestingAFit, ApplyingAFit, ReadingAFit):
     """What `TensorGLM.fit` and `load` return. Attributes follow statsmodels' `GLMResults`.
 
     Examples
@@ -103,11 +98,14 @@ class TensorGLMResults:
     @property
     def model(self) -> Any:
         """The `TensorGLM` that was fitted."""
-        return self._analysis.sample("The model").model
+        model = self._analysis.sample("The model").model
+        # statsmodels' summary_col looks here for names, which depend on the ranks that were fitted.
+        model.data = SimpleNamespace(param_names=self._analysis.parameters.names)
+        return model
 
     @property
     def family(self) -> Any:
-        """The statsmodels family; None for ordinal and Cox models, which have none."""
+        """The statsmodels family; None for ordinal, multinomial and Cox models."""
         return self._record.family.source
 
     @property
@@ -152,12 +150,12 @@ class TensorGLMResults:
     @property
     def thresholds(self) -> pd.Series:
         """An ordinal model's cut points: P(y <= j) = expit(threshold_j - linear predictor)."""
-        return models.thresholds(self._record)["coef"].rename(None)
+        return thresholds(self._record)["coef"].rename(None)
 
     @property
     def thresholds_bse(self) -> pd.Series:
         """Their standard errors; NaN under a robust `cov_type`."""
-        return models.thresholds(self._record)["std err"].rename(None)
+        return thresholds(self._record)["std err"].rename(None)
 
     @property
     def variance_components(self) -> pd.Series:
@@ -173,6 +171,11 @@ class TensorGLMResults:
         (['site'], (10, 1))
         """
         return pd.Series({each.name: each.variance for each in self._record.random}, dtype=float)
+
+    @property
+    def random_covariances(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, the covariance of its effects, such as an intercept and a slope."""
+        return covariances_of(self._record.random)
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -194,35 +197,72 @@ class TensorGLMResults:
     ) -> pd.DataFrame:
         """Intervals for `params`, as columns 0 and 1.
 
-        ``method="bootstrap"`` refits to subjects (or clusters) drawn with replacement, at the
-        same ranks, penalties and anchors, and takes percentiles.
+        Parameters
+        ----------
+        alpha : float
+            The nominal level is 1 - alpha. Under a penalty the intervals are centred on the
+            shrunken estimate; `TermResults.conf_int` says what they then cover.
+        method : {"wald", "bootstrap"}
+            The bootstrap refits to subjects (or clusters) drawn with replacement, at the same
+            ranks, penalties and anchors, and takes percentiles.
+        n_resamples, seed : int
+            The bootstrap's number of refits, and its seed.
+        n_jobs : int, optional
+            Processes for the refits.
         """
         bounds = hypotheses.intervals(self._analysis, alpha, method, n_resamples, seed, n_jobs)
         return pd.DataFrame(bounds.T, self._analysis.parameters.names)
 
     def loglike(self, params: Any = None) -> float:
-        """The log-likelihood at `params` (by default the estimate), with `scale` held fixed."""
+        """The log-likelihood at `params`, with `scale` held fixed.
+
+        Parameters
+        ----------
+        params : array or series of shape (k,), optional
+            Values in the order, or with the names, of the result's `params`. By default, the
+            estimate.
+        """
         return hypotheses.derivative(
             self._analysis, params, lambda at: at.problem.likelihood.loglike(at.eta, self.scale)
         )
 
     def score(self, params: Any = None) -> pd.Series:
-        """The gradient of `loglike`, (k,)."""
+        """The gradient of `loglike`, (k,).
+
+        Parameters
+        ----------
+        params : array or series, optional
+            As in `loglike`.
+        """
         return self._derivative(params, Derivatives.score)
 
     def hessian(self, params: Any = None) -> pd.DataFrame:
-        """The second derivative of `loglike`, (k, k)."""
+        """The second derivative of `loglike`, (k, k).
+
+        Parameters
+        ----------
+        params : array or series, optional
+            As in `loglike`.
+        """
         return self._derivative(params, Derivatives.hessian)
 
     def information(self, params: Any = None) -> pd.DataFrame:
-        """The expected (Fisher) information, (k, k)."""
+        """The expected (Fisher) information, (k, k).
+
+        Parameters
+        ----------
+        params : array or series, optional
+            As in `loglike`.
+        """
         return self._derivative(params, Derivatives.information)
 
     # Rows
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted means."""
+        """The fitted means, or a frame with each class's probability."""
+        if isinstance(self._record.family, Multinomial):
+            return self.predict()
         return self._by_row(lambda rows, eta: rows.mean(eta))
 
     resid_response = _residuals(
@@ -243,292 +283,6 @@ class TensorGLMResults:
         return self.resid_anscombe_unscaled / np.sqrt(self.scale)
 
     resid_anscombe_scaled = resid_anscombe
-
-    # Tests
-
-    def t_test(self, r_matrix: Any) -> TestResult:
-        """Test linear combinations of `params`, one at a time.
-
-        Parameters
-        ----------
-        r_matrix : str, array of shape (m, k), or (array, values)
-            A string such as ``"age = 0, hand[T.R] = 1"``, or the rows of R in R params = 0. A
-            matrix may stop after the covariates' columns.
-        """
-        return announced(hypotheses.t_test(self._analysis, r_matrix))
-
-    def wald_test(
-        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
-    ) -> TestResult:
-        """Test linear constraints together: by F where the scale is estimated, else chi-square.
-
-        `r_matrix` is as in `t_test`. `scalar` is accepted as in statsmodels, and has no effect.
-        """
-        return announced(hypotheses.wald_test(self._analysis, r_matrix, use_f))
-
-    def f_test(self, r_matrix: Any) -> TestResult:
-        """`wald_test`, always referred to F."""
-        return self.wald_test(r_matrix, use_f=True)
-
-    def wald_test_terms(self, *, scalar: bool = True) -> TestTable:
-        """One row for each term of the formula: Wald for covariates, `term_test` for arrays."""
-        tests = hypotheses.tests_by_term(self._analysis)
-        announce_once(tests.values())
-        table = tabulate(tests)
-        table.insert(2, "df_constraint", table["df"])
-        return table
-
-    def partial_test(
-        self, name: str, *, n_resamples: int = 999, seed: int = 0, n_jobs: int | None = None
-    ) -> TestResult:
-        """Does this covariate or tensor term matter beside everything else, at any true rank?
-
-        The other arrays enter as ridge on all their voxels, so the answer depends on neither the
-        fitted ranks nor the penalties. Where there are none of those, it is the Wald test.
-
-        Parameters
-        ----------
-        name : str
-            A column such as ``"age"``, a term of several columns such as ``"C(site)"``, or a
-            tensor term, for which this is `term_test`.
-        n_resamples, seed, n_jobs
-            As in `term_test`. Covariates need no resampling.
-
-        Returns
-        -------
-        TestResult
-            For one column it has `effect`, `sd` and `conf_int()`. The interval excludes zero when
-            the test rejects, and is longer on the side where the arrays could have biased it.
-
-        Examples
-        --------
-        >>> import tensorglm as tg
-        >>> data = tg.datasets.simulate(n=300, shape=(6, 5), ranks=2).data
-        >>> test = tg.glm("y ~ age + tucker(img, ranks=1)", data).fit().partial_test("age")
-        >>> low, high = test.conf_int()
-        >>> test.pvalue < 0.001, bool(low < 0.5 < high)
-        (True, True)
-        """
-        return announced(hypotheses.partial_test(self._analysis, name, n_resamples, seed, n_jobs))
-
-    def partial_tests(self, alpha: float = 0.05) -> TestTable:
-        """`partial_test` of each covariate, each term of several columns and each tensor term.
-
-        A single column's row also has `effect`, `sd`, `conf_low` and `conf_high`.
-        """
-        require_level(alpha)
-        tests = hypotheses.partial_tests(self._analysis)
-        announce_once(tests.values())
-        return with_effects(tabulate(tests), tests, alpha)
-
-    def lack_of_fit_test(
-        self,
-        name: str | None = None,
-        *,
-        n_resamples: int = 999,
-        seed: int = 0,
-        n_jobs: int | None = None,
-    ) -> TestResult:
-        """Does the array hold signal that these ranks miss?
-
-        A small p-value calls for higher ranks. A large one does not show that the ranks are
-        right, since a faint signal can escape the test. The arguments are those of `term_test`.
-
-        Examples
-        --------
-        >>> import tensorglm as tg
-        >>> data = tg.datasets.simulate(n=300, shape=(6, 5), ranks=2).data
-        >>> tg.glm("y ~ tucker(img, ranks=1)", data).fit().lack_of_fit_test().pvalue
-        0.001
-        """
-        return announced(hypotheses.lack_of_fit(self._analysis, name, n_resamples, seed, n_jobs))
-
-    def term_test(
-        self,
-        name: str | None = None,
-        *,
-        method: str = "score",
-        n_resamples: int = 999,
-        seed: int = 0,
-        n_jobs: int | None = None,
-    ) -> TestResult:
-        """Has this array any effect? The reference distribution is resampled, never chi-square.
-
-        Parameters
-        ----------
-        name : str, optional
-            The term; it may be left out if there is only one.
-        method : {"score", "lr"}
-            "score" needs no refit and holds under overdispersion, unequal variances, clusters
-            and penalties. Beside other arrays it is the partial test. "lr" is the parametric
-            bootstrap of the likelihood ratio: slower, and only as right as the family and the
-            other terms' ranks.
-        n_resamples, seed : int
-            Resampling stops early once the p-value is clearly above 0.1.
-        n_jobs : int, optional
-            Processes for the refits. The answer does not depend on it.
-        """
-        return announced(
-            hypotheses.term_test(self._analysis, name, method, n_resamples, seed, n_jobs)
-        )
-
-    def compare_lr_test(
-        self, restricted: Any, *, n_resamples: int = 999, seed: int = 0, n_jobs: int | None = None
-    ) -> TestResult:
-        """Test a nested, smaller fit to the same rows against this one.
-
-        The result's `method` says which test was valid: chi-square or F for covariates where the
-        data support every term's ranks; the parametric bootstrap for a dropped term, smaller
-        ranks, CP within Tucker, and covariates otherwise; and, for fits without a likelihood,
-        the score test for a dropped term or Wald for covariates. It warns where it rejects and the
-        partial test casts doubt on that.
-        """
-        both = self._analysis, analysis_of(restricted)
-        return announced(hypotheses.compare_fits(*both, n_resamples, seed, n_jobs))
-
-    # Other subjects
-
-    def predict(
-        self,
-        data: Any = None,
-        which: str = "mean",
-        *,
-        tensors: Mapping[str, Any] | None = None,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Any:
-        """One prediction for each row of `data`; NaN where a row has a missing value.
-
-        Parameters
-        ----------
-        data : data frame or dict, optional
-            The formula's variables; for a model built from arrays, the new `exog`. By default,
-            the rows of the fit.
-        which : {"mean", "linear", "prob"}
-            The mean, or the linear predictor with its offset and any random effects. A Cox
-            model's mean is the hazard ratio. An ordinal model's is the expected level, and "prob"
-            gives a frame with one column for each level.
-        tensors : dict, optional
-            Arrays by name, for those that `data` does not hold.
-        offset, exposure : array, optional
-            Needed where the fit's were arrays. Those named by column are read from `data`.
-        """
-        given = {"tensors": tensors, "offset": offset, "exposure": exposure}
-        _require_which(which, "mean", "linear", "prob")
-        predictor = prediction.Predictor(self._analysis, data, given)
-        if which == "prob":
-            return predictor.probabilities()
-        eta = predictor.linear
-        with np.errstate(all="ignore"):
-            mean = self._record.family.mean(eta.to_numpy()) if which == "mean" else eta.to_numpy()
-        return pd.Series(mean, eta.index)
-
-    def survival(
-        self,
-        data: Any,
-        times: Any,
-        *,
-        tensors: Mapping[str, Any] | None = None,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> pd.DataFrame:
-        """A Cox model's chance of no event yet: a row for each of `data`, a column for each time.
-
-        It is NaN past the longest follow-up, about which the data say nothing. The other
-        arguments are those of `predict`.
-
-        Examples
-        --------
-        >>> import numpy as np, tensorglm as tg
-        >>> data = tg.datasets.simulate(n=200, shape=(6, 5), ranks=1).data
-        >>> data["years"], data["died"] = np.exp(-data["y"]), np.arange(200) % 4 > 0
-        >>> result = tg.glm("Surv(years, died) ~ age + tucker(img, 1)", data, "cox").fit()
-        >>> result.survival(data, [0.5, 1, 2]).shape
-        (200, 3)
-        """
-        given = {"tensors": tensors, "offset": offset, "exposure": exposure}
-        return prediction.survival(self._analysis, data, times, given)
-
-    def get_prediction(
-        self,
-        data: Any = None,
-        which: str = "mean",
-        *,
-        tensors: Mapping[str, Any] | None = None,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> PredictionResults:
-        """As `predict`, with standard errors and intervals for the mean."""
-        given = {"tensors": tensors, "offset": offset, "exposure": exposure}
-        _require_which(which, "mean", "linear")
-        family = self._record.family if which == "mean" else None
-        if family and family.response_kind == "ordinal":
-            raise InputError(
-                "An ordinal model has intervals only for its linear predictor. Use "
-                "which='linear', or predict(which='prob')."
-            )
-        found = prediction.Predictor(self._analysis, data, given)
-        return PredictionResults(
-            found.linear, found.errors(), family, self._record.estimate.df_denom
-        )
-
-    def replication_test(
-        self,
-        new_data: Any,
-        *,
-        term: str | None = None,
-        cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
-        tensors: Mapping[str, Any] | None = None,
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        var_weights: Any = None,
-    ) -> TestTable:
-        """Does a term's effect appear in a new, independent study?
-
-        The covariates are fitted afresh. Any other tensor term enters as its original score.
-        Offsets and weights that the fit named by column are read from `new_data`; those that it
-        was given as arrays must be given again.
-
-        Returns
-        -------
-        TestTable
-            Row "pattern" regresses on <B, X> and is one-sided. Its slope (`effect`, `sd`,
-            `conf_low`, `conf_high`) is a calibration, not a test of equal effects: noise in B
-            pulls it below 1. Row "subspace" keeps the factors and refits the core. Under a robust
-            `cov_type`, both p-values come from 999 sign flips.
-        """
-        given = {"tensors": tensors, "offset": offset, "exposure": exposure}
-        given |= {"freq_weights": freq_weights, "var_weights": var_weights}
-        pattern, subspace, nobs = on_new_data.replicate(
-            self._analysis, new_data, term, cov_type, cov_kwds, given
-        )
-        tests = {"pattern": pattern, "subspace": subspace}
-        announce_once(tests.values())
-        table = with_effects(tabulate(tests).drop(columns="mc_error"), tests, 0.05)
-        table.insert(len(table.columns) - 1, "nobs", nobs)
-        return TestTable(table)
-
-    def homogeneity_test(
-        self,
-        other: Any,
-        *,
-        term: str | None = None,
-        method: str = "score",
-        n_resamples: int = 999,
-        seed: int = 0,
-        n_jobs: int | None = None,
-    ) -> TestResult:
-        """Do this fit and `other`, to an independent study, share one B?
-
-        Covariate effects and dispersion are free in both. "score" is the partial test of the
-        arrays times the study, and holds at any true rank, also for penalised and robust fits.
-        "lr" is the likelihood ratio at the fitted ranks, referred to chi-square or F where both
-        studies support them, and bootstrapped otherwise.
-        """
-        both = self._analysis, analysis_of(other)
-        return announced(on_new_data.homogeneity(*both, term, method, n_resamples, seed, n_jobs))
 
     # Output
 
@@ -566,6 +320,7 @@ class TensorGLMResults:
         threshold: float | None = None,
         adjust: str | None = "max-z",
         background: Any = None,
+        association: AssociationResults | Sequence[AssociationResults] | None = None,
         regions: RegionResults | Sequence[RegionResults] | None = None,
         cross_validation: CrossValidation | None = None,
     ) -> None:
@@ -583,17 +338,25 @@ class TensorGLMResults:
         threshold, adjust
             As in a term's `plot`, for the maps of the test statistic.
         background : as in a term's `plot`, or a dict of these by term, optional
+        association : what a term's `association` returned, or a list of those, optional
+            By default, each term's map by voxel is computed. An empty list leaves it out.
         regions : what a term's `regions` returned, or a list of those, optional
         cross_validation : what the model's `cross_validate` returned, optional
         """
-        given = regions if isinstance(regions, list | tuple) else [regions] * (regions is not None)
-        found = [each._found for each in given if isinstance(each, RegionResults)]
-        if len(found) < len(given):
-            raise InputError("regions must be what a term's regions(atlas) returns, or a list.")
+        found = _found_by("regions", regions, RegionResults) or []
+        maps = _found_by("association", association, AssociationResults)
         if not isinstance(cross_validation, CrossValidation | None):
             raise InputError("cross_validation must be what model.cross_validate() returns.")
         write_report(
-            self._analysis, path, title, threshold, adjust, background, found, cross_validation
+            self._analysis,
+            path,
+            title,
+            threshold,
+            adjust,
+            background,
+            found,
+            cross_validation,
+            maps,
         )
 
     def plot_residuals(self) -> Any:
@@ -604,22 +367,49 @@ class TensorGLMResults:
         return figures.residuals(self._analysis)
 
     def plot_convergence(self, ax: Any = None) -> Any:
-        """Draw the objective at each step of the best start; returns the matplotlib axes."""
+        """Draw the objective at each step of the best start; returns the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, a new figure.
+        """
         return figures.convergence(self._record, ax)
 
-    def save(self, path: str | os.PathLike[str], *, random_effects: bool = False) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, shareable: bool = False, random_effects: bool = False
+    ) -> None:
         """Write the model to exactly `path`, replacing any file there; `load` reads it.
 
         The file holds no pickle and no subject's row. The terms' default tests and the partial
         tests are run first and stored, so that a loaded result summarises, predicts, plots and
-        replicates. The covariance of a full-rank term with more voxels than subjects reveals
-        parts of their arrays, so guard such a file as you guard the data.
+        replicates. The covariance of a full-rank term can give back the subjects' arrays, and a
+        warning then says so.
 
-        The estimated random effects and their groups' labels may describe people, so they are
-        kept only with ``random_effects=True``. Without them, every group predicts at zero. A Cox
-        model keeps its baseline hazard, which steps at the times of the events.
+        Parameters
+        ----------
+        path : str or path
+            The file. No suffix is added.
+        shareable : bool
+            Leave out the covariance of the voxels, the counts and standard errors of voxels that
+            fewer than ten subjects touch, and a Cox model's event times. `predict` gives the same
+            values, but predictions have no intervals, and the voxels have no contrasts.
+        random_effects : bool
+            Keep the estimated random effects and their groups' labels, which may describe people.
+            Without them, every group predicts at zero.
         """
-        save(self._analysis.completed(), path, random_effects)
+        record = sharing.shareable(self._analysis) if shareable else self._analysis.completed()
+        save(record, path, random_effects)
+        for text in (*sharing.disclosures(record), *sharing.small_classes(self._analysis)):
+            _warn(text, DataWarning)
+
+    @property
+    def fingerprint(self) -> str:
+        """A SHA-256 hash of all that decides `predict`, apart from estimated random effects.
+
+        Saving and loading do not change it, so a preregistration can quote it to fix the model.
+        """
+        return fingerprint(self._record)
 
     def __repr__(self) -> str:
         formula = self._record.description.formula or self._record.description.response
@@ -640,22 +430,17 @@ class TensorGLMResults:
     def _by_row(self, values: Callable[[Likelihood, Array], Array]) -> pd.Series:
         sample = self._analysis.sample()
         iterate = sample.fit.solution.iterate
-        return pd.Series(
-            values(iterate.problem.likelihood, iterate.predictor), sample.design.index, copy=True
-        )
+        found, labels = values(iterate.problem.likelihood, iterate.predictor), sample.design.labels
+        if isinstance(family := self._record.family, Multinomial):
+            return pd.DataFrame(found, labels, family.levels)
+        return pd.Series(found, labels, copy=True)
 
     def _derivative(self, params: Any, which: Callable[[Derivatives], Array]) -> Any:
         return self._by_parameter(hypotheses.derivative(self._analysis, params, which) / self.scale)
 
 
-def _require_which(which: Any, *allowed: str) -> None:
-    if not isinstance(which, str) or which not in allowed:
-        raise InputError(f"which={which!r} must be {' or '.join(map(repr, allowed))}.")
-
-
-def analysis_of(result: Any) -> Analysis:
-    if not isinstance(result, TensorGLMResults):
-        raise InputError(
-            f"Expected the result of tg.glm(...).fit(), but got {type(result).__name__}."
-        )
-    return result._analysis
+def _found_by(method: str, given: Any, kind: Any) -> list[Any] | None:
+    each = given if isinstance(given, list | tuple) else [given]
+    if given is not None and not all(isinstance(found, kind) for found in each):
+        raise InputError(f"{method} must be what a term's {method}() returns, or a list.")
+    return None if given is None else [found._found for found in each]

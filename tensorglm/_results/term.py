@@ -8,13 +8,15 @@ from typing import Any
 
 import pandas as pd
 
+from tensorglm._analysis.association import find_association
 from tensorglm._analysis.regions import find_regions
 from tensorglm._analysis.terms import TermAnalysis
 from tensorglm._arrays.io.writing import indexes
 from tensorglm._penalties import Penalty
 from tensorglm._reporting import figures, maps
-from tensorglm._reporting.profiles import draw_profiles
+from tensorglm._reporting.figures import draw_profiles
 from tensorglm._reporting.summary import term_as_html
+from tensorglm._results.association import AssociationResults
 from tensorglm._results.regions import RegionResults
 from tensorglm._results.tests import TestResult, announced
 from tensorglm._types import Array
@@ -56,6 +58,11 @@ class TermResults:
         "canonical.core", "The core in the basis's coordinates; for CP, the weights, largest first."
     )
     coef = _part("coef", "The estimate of B, always finite. Its inner product with X predicts.")
+    pattern = _part(
+        "pattern",
+        "Haufe's forward map: each entry's covariance with the image's score, given the "
+        "covariates. It shows the signal, where `coef` also has weights that only cancel noise.",
+    )
     bse = _part("bse", "Each voxel's standard error.")
     tvalues = _part("tvalues", "`coef` over `bse`.")
     pvalues = _part(
@@ -83,7 +90,10 @@ class TermResults:
 
     @property
     def divisors(self) -> dict[str, float] | None:
-        """For a tuned penalty, the root mean square of X and the covariance of y."""
+        """For a tuned penalty, the root mean square of X and the standard deviation of y.
+
+        For classes and counts, the second is 1.
+        """
         path = self._term.path
         return None if path is None else {"x": path.divisors.x, "y": path.divisors.y}
 
@@ -110,6 +120,11 @@ class TermResults:
         return self._term.selection and self._term.selection.table()
 
     @property
+    def candidates(self) -> pd.DataFrame | None:
+        """For a `tensor` term, each `kind` of B with its `weight` and mean held-out `deviance`."""
+        return self._term.average and self._term.average.table()
+
+    @property
     def factors(self) -> list[Array]:
         """One (p_d, R_d) matrix for each mode: orthonormal for Tucker, unit columns for CP.
 
@@ -126,7 +141,25 @@ class TermResults:
         seed: int = 0,
         n_jobs: int | None = None,
     ) -> tuple[Array, Array]:
-        """The lower and the upper map of each voxel's interval; see the result's `conf_int`."""
+        """The lower and the upper map of each voxel's interval.
+
+        Under a penalty the intervals are centred on the shrunken estimate. After ``ranks="cv"`` or
+        a tuned penalty, they nearly always cover the voxels that have no effect, but often miss
+        those that matter. The manual's page on voxel intervals has the measurements. To bound an
+        effect, use `regions`.
+
+        Parameters
+        ----------
+        alpha : float
+            The nominal level is 1 - alpha.
+        method : {"wald", "bootstrap"}
+            The bootstrap refits to subjects, or clusters, drawn with replacement. It keeps the
+            ranks and the penalty, and takes percentiles.
+        n_resamples, seed : int
+            The bootstrap's number of refits, and its seed.
+        n_jobs : int, optional
+            Processes for the refits.
+        """
         return self._analysis.intervals(alpha, method, n_resamples, seed, n_jobs)
 
     def adjusted_pvalues(
@@ -134,30 +167,93 @@ class TermResults:
     ) -> Array:
         """P-values that allow for testing every voxel.
 
-        "max-z" controls the family-wise error using the estimates' correlation, from
-        `n_resamples` normal draws. Any method of statsmodels' `multipletests` also works.
+        Parameters
+        ----------
+        method : str
+            "max-z" controls the family-wise error using the estimates' correlation. Any method of
+            statsmodels' `multipletests` also works.
+        n_resamples, seed : int
+            The number of normal draws for "max-z", and their seed.
         """
         return self._analysis.adjusted_pvalues(method, n_resamples, seed)
 
     def contrast(self, weights: Any) -> TestResult:
         """Estimate and test <weights, B>, such as a region's total or left minus right.
 
-        `weights` is an array with the shape of `coef`, or an image or a path on the same grid. The
-        result has `effect`, `sd` and `conf_int()`. It trusts the fitted ranks, so to ask which
+        The result has `effect`, `sd` and `conf_int()`. It trusts the fitted ranks, so to ask which
         regions of an atlas matter, use `regions`.
+
+        Parameters
+        ----------
+        weights : array, nibabel image or path
+            An array with the shape of `coef`, or an image on the same grid.
         """
         return announced(self._analysis.contrast(weights))
+
+    def association(
+        self,
+        method: str = "voxel",
+        *,
+        adjacency: Any = None,
+        atlas: Any = None,
+        names: Any = None,
+        threshold: float = 0.001,
+        alpha: float = 0.05,
+        n_resamples: int = 999,
+        seed: int = 0,
+    ) -> AssociationResults:
+        """What goes with the outcome? Test each entry beside the covariates alone.
+
+        This is the usual map of the field, with family-wise p-values that allow for noise which
+        differs between subjects. It does not depend on the term's ranks or penalty. An entry that
+        only varies together with a cause is associated too; `regions` tells the two apart.
+
+        Parameters
+        ----------
+        method : {"voxel", "cluster", "tfce"}
+            What is compared with its largest value in each resample: an entry's statistic, the
+            mass of its cluster, or its threshold-free cluster enhancement.
+        adjacency : matrix or dict, optional
+            Not zero for neighbours, along one mode or among all entries. A dict goes from modes,
+            by name or number, to such matrices, or to None for a mode without neighbours. By
+            default, neighbours are adjacent positions, adjacent sensors, or edges that share a
+            node. A mode that is labelled by words has none.
+        atlas, names : optional
+            As in `regions`. The table then names the region of each peak.
+        threshold : float
+            For "cluster", the uncorrected two-sided p-value below which entries form clusters.
+        alpha : float
+            The family-wise level at which entries are listed and drawn.
+        n_resamples, seed : int
+            The number of resamples, and their seed.
+
+        Examples
+        --------
+        >>> import numpy as np, tensorglm as tg
+        >>> data = tg.datasets.simulate(n=300, coef=np.pad(np.ones((2, 2)), 3)).data
+        >>> term = tg.glm("y ~ age + tucker(img, ranks=1)", data).fit().tensors["img"]
+        >>> term.association().table["extent"].tolist()
+        ['mode 0: 3 to 4, mode 1: 3 to 4']
+        """
+        found = find_association(
+            self._analysis, method, adjacency, atlas, names, threshold, alpha, n_resamples, seed
+        )
+        for text in found.warnings:
+            _warn(text, InferenceWarning)
+        return AssociationResults(found)
 
     def regions(
         self,
         atlas: Any,
         names: Any = None,
         *,
+        test: str = "mean",
+        scale: str | None = None,
         min_subjects: int = 10,
         adjust: str = "holm",
         alpha: float = 0.05,
     ) -> RegionResults:
-        """Where is the effect? Test each region of an atlas beside all the others.
+        """What matters beside the rest? Test each region of an atlas beside all the others.
 
         The tests start again from the subjects' arrays, after the term's mask, transform and
         basis. They do not depend on its ranks or penalty. Groups of regions that vary together
@@ -165,16 +261,24 @@ class TermResults:
 
         Parameters
         ----------
-        atlas : array, nibabel image, path or int
+        atlas : array, nibabel image, path, dict or int
             Whole numbers with the shape of `coef`, and 0 for no region. An image on another grid
-            is resampled. A number draws that many parcels from the arrays alone.
+            is resampled. A number draws that many parcels from the arrays alone. A dict goes from
+            modes, by name or number, to a label for each position, or None for no region. Several
+            modes are crossed, and a connectome's nodes give blocks within and between networks.
         names : dict, list, data frame or path, optional
-            The labels' names, or a lookup file: delimited text, a FreeSurfer table or FSL's XML.
-            Labels that share a name are merged.
+            The labels' names, or a lookup file: a table, FSL's XML, or a list of FreeSurfer,
+            Workbench or MRtrix. Labels that share a name are merged, with a warning.
+        test : {"mean", "any"}
+            Whether the region's mean matters, which gives an effect with its interval, or any
+            pattern within it. The second goes down a tree from the whole array, and so names some
+            smallest set whenever the term's own test rejects.
+        scale : {None, "sd"}
+            With "sd", effects are for one standard deviation of the region's mean, not one unit.
         min_subjects : int
-            A region is tested if at least this many subjects have a mean other than zero in it.
+            A region is tested if at least this many subjects are not zero somewhere in it.
         adjust : str
-            "max-z", or a method of statsmodels' `multipletests`.
+            For the test of means: "max-z", or a method of statsmodels' `multipletests`.
         alpha : float
             The level at which regions and groups are named.
 
@@ -188,8 +292,7 @@ class TermResults:
         >>> table.query("adjusted < 0.05")["name"].tolist()
         ['NE']
         """
-        term = self._analysis
-        found = find_regions(term.analysis, term.index, atlas, names, min_subjects, adjust, alpha)
+        found = find_regions(self._analysis, atlas, names, test, scale, min_subjects, adjust, alpha)
         for text in found.warnings:
             _warn(text, InferenceWarning)
         return RegionResults(found)
@@ -198,6 +301,8 @@ class TermResults:
         self,
         which: str = "coef",
         *,
+        kind: str | None = None,
+        coords: Any = None,
         threshold: float | None = None,
         adjust: str | None = "max-z",
         background: Any = None,
@@ -206,16 +311,23 @@ class TermResults:
         vmax: float | None = None,
         cmap: Any = None,
     ) -> Any:
-        """Draw a map as a line, a heat map, or slices through its peak.
+        """Draw a map as a line, a heat map, slices through its peak, scalp maps or a connectome.
 
         Images with an affine are drawn in millimetres, with the subject's left on the left. Each
         mode after the third gets a line. Voxels about which the data say nothing have no colour.
 
         Parameters
         ----------
-        which : {"coef", "bse", "tvalues", "pvalues", "adjusted", "overlap"}
+        which : {"coef", "bse", "tvalues", "pvalues", "adjusted", "overlap", "pattern"}
             Also "se", "z" and "p". P-values are drawn as -log10 p with the estimate's sign.
-            "overlap" is the number of subjects in whom a voxel is not zero.
+            "overlap" is the number of subjects in whom a voxel is not zero. A `kind` given
+            here draws `coef` in that way.
+        kind : {"slices", "topomap", "connectome"}, optional
+            "topomap" has MNE draw scalp maps and time courses. "connectome" draws a symmetric
+            matrix with its largest edges, and with `coords` also nilearn's glass brain.
+        coords : optional
+            For "connectome", each node's x, y and z in MNI millimetres. For "topomap", one of
+            MNE's montages or its name, if the arrays have channel names but no positions.
         threshold : float, optional
             Colour only the voxels whose adjusted p-value is at most this.
         adjust : str or None
@@ -244,22 +356,41 @@ class TermResults:
         (-2.0, 2.0)
         """
         term = self._analysis
-        return maps.draw(term, which, threshold, adjust, background, at, cut_coords, vmax, cmap)
+        return maps.draw(
+            term, which, threshold, adjust, background, at, cut_coords, vmax, cmap, kind, coords
+        )
 
     def plot_factors(self, alpha: float = 0.05) -> Any:
-        """Draw each mode's `factors` on the original grid; returns the matplotlib figure.
+        """Draw each mode's `factors` along its labels or its grid; returns the matplotlib figure.
 
-        Pointwise bands cover 1 - alpha, by the delta method. There are none where standard errors
+        The bands are pointwise, by the delta method. There are none where standard errors
         are withheld, or for a component that the data do not tell apart from another.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the bands is 1 - alpha.
         """
         return draw_profiles(self._analysis, alpha)
 
     def plot_path(self, ax: Any = None) -> Any:
-        """Draw a tuned penalty's criterion against `alpha`; returns the matplotlib axes."""
+        """Draw a tuned penalty's criterion against `alpha`; returns the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, a new figure.
+        """
         return figures.tuning_path(self._term, ax)
 
     def plot_ranks(self, ax: Any = None) -> Any:
-        """Draw the `rank_table`; returns the matplotlib axes."""
+        """Draw the `rank_table`; returns the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, a new figure.
+        """
         return figures.term_ranks(self._term, ax)
 
     def to_nifti(self, which: str = "coef", path: str | os.PathLike[str] | None = None) -> Any:
@@ -267,7 +398,7 @@ class TermResults:
 
         Parameters
         ----------
-        which : {"coef", "bse", "tvalues", "pvalues", "adjusted", "overlap"}
+        which : {"coef", "bse", "tvalues", "pvalues", "adjusted", "overlap", "pattern"}
             Also "se", "z" and "p". "adjusted" has the p-values of `adjusted_pvalues`, and
             "overlap" the number of subjects in whom a voxel is not zero.
         path : str or path, optional
@@ -301,6 +432,11 @@ class TermResults:
     def to_cifti(self, which: str = "coef", path: str | os.PathLike[str] | None = None) -> Any:
         """A map as a CIFTI image with the input's axes, for a term fitted to CIFTI files.
 
-        The arguments are as in `to_nifti`. The path should end as the input's did.
+        Parameters
+        ----------
+        which : str
+            As in `to_nifti`.
+        path : str or path, optional
+            A file to write as well, replacing any that is there. It should end as the input's did.
         """
         return maps.to_cifti(self._analysis, which, path)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorglm._inference.outcome import Outcome, interval, inverted_interval
+from tensorglm._inference.outcome import Outcome, interval_of
 from tensorglm._reporting import figures
 from tensorglm._types import Array
 from tensorglm.errors import InferenceWarning, InvalidTestError, _warn
@@ -56,18 +56,28 @@ class TestResult(Outcome):
         return tuple(self)[position]
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """The interval for `effect`: shape (2,), or (rows, 2) for several rows."""
+        """The interval for `effect`: shape (2,), or (rows, 2) for several rows.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the interval is 1 - alpha.
+        """
         if self.effect is None:
             raise InvalidTestError(
                 "Only t_test, contrast and the partial test of one column estimate an effect with "
                 "an interval."
             )
-        if self.pivots is not None:
-            return inverted_interval(self, alpha)
-        return np.stack(interval(self.effect, self.sd, self.df_denom, alpha), axis=-1)
+        return interval_of(self, alpha)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the null distribution and the observed statistic; returns the matplotlib axes."""
+        """Draw the null distribution and the observed statistic; returns the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, a new figure.
+        """
         return figures.null_distribution(self, ax)
 
     def _repr_html_(self) -> str:

@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from tensorglm._limits import MAX_MANIFEST_BYTES, MAX_MODEL_ARRAYS, MAX_MODEL_BYTES, require_memory
+from tensorglm._remarks import Remark
 from tensorglm._saving.versions import require_readable
 from tensorglm._types import Array
 from tensorglm.errors import LimitError, ModelFileError
@@ -37,8 +38,9 @@ def write_archive(manifest: dict[str, Any], path: Path) -> None:
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr(_entry(MANIFEST, compress=True), text)
             for number, array in enumerate(arrays):
-                # Masks shrink a hundredfold; estimates hardly at all, and slowly.
-                entry = _entry(f"arrays/{number}.npy", compress=array.dtype.kind != "f")
+                # Masks and masked maps shrink a hundredfold; estimates hardly at all, and slowly.
+                shrinks = array.dtype.kind != "f" or bool(np.isnan(array).any())
+                entry = _entry(f"arrays/{number}.npy", compress=shrinks)
                 with archive.open(entry, "w") as member:
                     member.write(_header(array))
                     member.write(array.reshape(-1).view(np.uint8).data)
@@ -112,6 +114,8 @@ def _header(array: Array) -> bytes:
 
 def _encoded(value: Any, arrays: list[Array]) -> Any:
     """JSON values. Users' text is never a key, so it cannot be taken for one of the two tags."""
+    if isinstance(value, Remark):
+        return value.anonymous
     if isinstance(value, np.ndarray) and value.ndim:
         dtype = np.dtype(float) if value.itemsize > 8 else value.dtype
         arrays.append(np.ascontiguousarray(value, dtype.newbyteorder("<")))

@@ -7,9 +7,19 @@ from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
+from tensorglm._analysis.sharing import FEWEST
 from tensorglm._design.recipe import Recipe
-from tensorglm._likelihoods import FAMILY_NAMES, Cox, Family, Ordinal, resolve_family
-from tensorglm._likelihoods.links import distribution
+from tensorglm._likelihoods import (
+    FAMILIES,
+    FAMILY_NAMES,
+    Cox,
+    Family,
+    Multinomial,
+    Ordinal,
+    resolve_family,
+)
+from tensorglm._likelihoods.exponential import distribution
+from tensorglm._likelihoods.ordinal import ThresholdCovariance
 from tensorglm._saving.fields import Fields
 from tensorglm.errors import InputError
 
@@ -25,9 +35,16 @@ _SAVED_LINKS |= {"Power": ("power",), "NegativeBinomial": ("alpha",)}
 
 def write(family: Family) -> dict[str, Any]:
     if isinstance(family, Ordinal):
-        return {"thresholds": family.thresholds, "errors": family.errors}
+        # It holds sums over the subjects on both sides of a threshold, which only a crowd hides.
+        kept = family.covariance if family.fewest >= FEWEST else None
+        covariance = kept and kept._asdict()
+        return {"thresholds": family.thresholds, "errors": family.errors, "covariance": covariance}
+    if isinstance(family, Multinomial):
+        return {}  # the recipe has its classes
     if isinstance(family, Cox):
         return {"baselines": [{"steps": steps} for steps in family.baselines]}
+    if family.source is None:
+        return {"registered": _registered_name(family)}
     return {
         "family": _describe(family.source, families, _SAVED_FAMILIES),
         "link": _describe_link(family.source.link),
@@ -35,11 +52,18 @@ def write(family: Family) -> dict[str, Any]:
     }
 
 
-def read(saved: Fields, recipe: Recipe) -> Family:
+def read(saved: Fields, recipe: Recipe, shareable: bool) -> Family:
+    if (baseline := recipe.response.baseline) is not None:
+        return Multinomial(recipe.response.levels or (), baseline)
+    if "registered" in saved.values:
+        family = resolve_family(FAMILIES[saved.get("registered", str)]())
+        suits = family.response_kind == recipe.response.kind and not family.absorbs_intercept
+        saved.require(suits, "registered", "does not suit the formula's response")
+        return family
     if recipe.response.kind == "ordinal":
         return _ordinal(saved, recipe.response.levels or [])
     if recipe.response.kind == "survival":
-        return _cox(saved, len(recipe.strata.levels) if recipe.strata else 1)
+        return _cox(saved, len(recipe.strata.levels) if recipe.strata else 1, shareable)
     state = saved.values
     link = _build_link(state["link"])
     family = resolve_family(
@@ -49,20 +73,36 @@ def read(saved: Fields, recipe: Recipe) -> Family:
     return family
 
 
+def _registered_name(family: Family) -> str:
+    """Of an entry in the registry that makes this very family again."""
+    for name, make in FAMILIES.items():
+        if type(made := make()) is type(family) and made.key == family.key:
+            return name
+    raise InputError(
+        f"A model with the custom family {family.name} cannot be saved, because a saved model "
+        f"holds no code. These can: {', '.join(FAMILIES)}."
+    )
+
+
 def _ordinal(saved: Fields, levels: list[Any]) -> Ordinal:
     thresholds = saved.array("thresholds", len(levels) - 1)
     saved.require((thresholds[1:] >= thresholds[:-1]).all(), "thresholds", "do not rise")
     saved.require(not np.isnan(thresholds).any(), "thresholds", "are not numbers")
     errors = saved.array("errors", len(thresholds)) if saved.has("errors") else None
-    return Ordinal(levels, thresholds, errors)
+    if saved.values.get("covariance") is None:
+        return Ordinal(levels, thresholds, errors)
+    parts, count = saved.child("covariance"), len(thresholds)
+    root = parts.array("root", None, count, finite=True)
+    covariance = ThresholdCovariance(root, parts.array("slopes", count, None, finite=True))
+    return Ordinal(levels, thresholds, errors, covariance, FEWEST)
 
 
-def _cox(saved: Fields, n_strata: int) -> Cox:
+def _cox(saved: Fields, n_strata: int, coarse: bool) -> Cox:
     baselines = [each.array("steps", 2, None) for each in saved.children("baselines")]
     saved.require(len(baselines) == n_strata, "baselines", f"must be the strata's {n_strata}")
     rising = all(steps.size and (steps[:, 1:] >= steps[:, :-1]).all() for steps in baselines)
     saved.require(rising, "baselines", "do not rise")
-    return Cox(baselines)
+    return Cox(baselines, coarse)
 
 
 def _describe_link(link: Any) -> dict[str, Any]:

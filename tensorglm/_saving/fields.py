@@ -1,11 +1,63 @@
-"""Typed access to a manifest that is not trusted. A fault is a ValueError that says where."""
+"""The plain fields of each part of a manifest, and typed access to a manifest that is not trusted.
+
+The fields are named here, and not found from the classes, so that no refactoring can change the
+format. A list stands for a list of its entries' types. A fault is a ValueError that says where.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from tensorglm._saving.layout import Layout
+from tensorglm._remarks import Remark
 from tensorglm._types import Array
+
+NUMBER = (int, float)
+NONE = type(None)
+Layout = dict[str, Any]
+
+DESCRIPTION: Layout = {
+    "response": (str,),
+    "event": (str, NONE),
+    "exog_names": [str],
+    "exog_dfs": [*NUMBER],
+    "extras": [str],
+    "method": (str,),
+    "bias_reduction": (bool,),
+    "reml": (bool,),
+    "n_starts": (int,),
+    "scale_type": (str, *NUMBER, bool, NONE),
+    "cov_type": (str,),
+    "n_clusters": (int, NONE),
+    "notes": [str, Remark],
+    "warnings": [str],
+}
+HISTORY: Layout = {"deviance": [*NUMBER], "objective": [*NUMBER], "iteration": (int,)}
+STATISTICS: Layout = {
+    "nobs": (int,),
+    **dict.fromkeys(("df_model", "df_resid", "deviance", "null_deviance", "pearson_chi2"), NUMBER),
+    **dict.fromkeys(("llf", "llnull", "aic", "bic", "scale"), NUMBER),
+    "dispersion": (*NUMBER, NONE),
+    "converged": (bool,),
+    "separated": (bool,),
+}
+TERM: Layout = {"name": (str,), "df": NUMBER, "supported": (bool, NONE)}
+RANDOM: Layout = {
+    **dict.fromkeys(("name", "group", "column"), (str,)),
+    "n_levels": (int,),
+    "variance": NUMBER,
+    "covariances": [*NUMBER],
+}
+PATH: Layout = {"criterion": (str,), "standardised": (bool,)}
+DIVISORS: Layout = dict.fromkeys(("x", "y", "deviance"), NUMBER)
+CANDIDATE: Layout = {"kind": (str,), "weight": NUMBER, "deviance": NUMBER}
+TRIAL: Layout = {"score": NUMBER, "df": NUMBER, "deviance": NUMBER, "converged": (bool,)}
+TEST: Layout = {
+    **dict.fromkeys(("statistic", "pvalue", "df"), NUMBER),
+    **dict.fromkeys(("df_denom", "mc_error", "min_pvalue"), (*NUMBER, NONE)),
+    **dict.fromkeys(("effect", "sd", "predictable"), (*NUMBER, NONE)),
+    **dict.fromkeys(("n_resamples", "n_failed"), (int, NONE)),
+    "method": (str,),
+}
 
 
 class Fields:

@@ -8,9 +8,9 @@ import numpy as np
 
 from tensorglm._arrays.bases.cells import cell_shape
 from tensorglm._arrays.bases.geometry import Coverage, Geometry
-from tensorglm._arrays.bases.transforms import TRANSFORMS
+from tensorglm._arrays.bases.transforms import LEARNED, TRANSFORMS
 from tensorglm._arrays.io.grid import MILLIMETRES, Grid, check_shape, is_real
-from tensorglm._arrays.io.labels import Axes, Axis
+from tensorglm._arrays.io.labels import Axes, Axis, Sensor
 from tensorglm._limits import MAX_VOXELS
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError, ModelFileError
@@ -28,6 +28,10 @@ def write(geometry: Geometry) -> dict[str, Any]:
         "cells": geometry.cells and list(geometry.cells),
         "labels": [
             axis and [axis.name, axis.labels and list(axis.labels), axis.weak]
+            for axis in geometry.grid.labels[: len(geometry.shape)]
+        ],
+        "sensors": [
+            [[sensor.kind, *sensor.place] for sensor in (axis.sensors if axis else ())]
             for axis in geometry.grid.labels[: len(geometry.shape)]
         ],
         "cifti": geometry.grid.cifti,
@@ -59,7 +63,7 @@ def read(state: Mapping[str, Any]) -> Geometry:
     cells = _cells(state, shape, matrices)
     transform = _plain(state, "transform", str, TRANSFORMS.__contains__)
     scale = _stored(state, "scale", cell_shape(shape, cells), float)
-    _require((scale is not None) == (transform == "standardize"), "scale")
+    _require((scale is not None) == (transform in LEARNED), "scale")
     geometry = Geometry(
         Grid(shape, affine, code, unit, _labels(state, shape), cifti),
         matrices,
@@ -109,10 +113,19 @@ def _labels(state: Mapping[str, Any], shape: Shape) -> Axes:
         named = dict(zip(("name", "labels"), entry or (), strict=False))
         labels = _plain(named, "labels", list, lambda labels, p=p: len(labels) == p)
         _require(all(type(label) in (str, int, float) for label in labels or ()), "labels")
-        axes.append(
-            entry and Axis(_plain(named, "name", str), labels and tuple(labels), entry[2] is True)
-        )
+        name, sensors = _plain(named, "name", str), _sensors(state, len(axes), p)
+        axes.append(entry and Axis(name, labels and tuple(labels), entry[2] is True, sensors))
     return tuple(axes)
+
+
+def _sensors(state: Mapping[str, Any], mode: int, length: int) -> tuple[Sensor, ...]:
+    """Formats 1 and 2 had none."""
+    modes = _plain(state, "sensors", list, lambda modes: len(modes) > mode)
+    rows = modes[mode] if modes else []
+    _require(isinstance(rows, list) and len(rows) in (0, length), "sensors")
+    for row in rows:
+        _require(isinstance(row, list) and [*map(type, row)] == [str, *[float] * 3], "sensors")
+    return tuple(Sensor(kind, tuple(place)) for kind, *place in rows)
 
 
 def _require(condition: bool, part: str) -> None:

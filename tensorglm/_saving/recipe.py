@@ -10,9 +10,9 @@ import numpy as np
 
 from tensorglm._design import grammar, safety
 from tensorglm._design.coding import Coding, TensorCoding
+from tensorglm._design.design import Grouping, RandomCoding
 from tensorglm._design.expressions import Expression
-from tensorglm._design.factors import Factor, Transform
-from tensorglm._design.groups import Grouping, RandomCoding
+from tensorglm._design.factors import Factor, LearnedFactor
 from tensorglm._design.recipe import Recipe
 from tensorglm._design.response import KINDS, Response
 from tensorglm._design.rows import OFFSETS, WEIGHTS
@@ -72,8 +72,11 @@ def _check(recipe: Recipe) -> None:
     kind, count = recipe.response.kind, len(recipe.response.levels or ())
     if kind not in KINDS:
         raise ValueError("the kind of response is not known")
-    if not (count >= 2 if kind == "ordinal" else count == 0 or (count, kind) == (2, "binomial")):
-        raise ValueError("a response has two levels, or more if it is ordinal")
+    several = kind in ("ordinal", "multinomial")
+    if not (count >= 2 if several else count == 0 or (count, kind) == (2, "binomial")):
+        raise ValueError("a response has two levels, or more if it is ordinal or multinomial")
+    if recipe.response.baseline not in (range(count) if kind == "multinomial" else [None]):
+        raise ValueError("the baseline is not one of a multinomial response's classes")
     for grouping in filter(None, [recipe.strata, *(each.grouping for each in recipe.random)]):
         widths = {len(level) if isinstance(level, tuple) else 1 for level in grouping.levels}
         repeats = len(set(grouping.levels)) < len(grouping.levels)
@@ -208,7 +211,7 @@ _FACTOR = _Form(_write_factor, _read_factor)
 _LEVEL = _Form(_pack, _read_level)
 _LEVELS = _optional(_each(_LEVEL, list))
 _PRODUCTS = _each(_each(_Form(list, lambda pair: (operator.index(pair[0]), bool(pair[1])))))
-_TRANSFORM = _record(Transform, factor=_FACTOR, state=_PACKED, repeatable=_FLAG, kinds=_PACKED)
+_TRANSFORM = _record(LearnedFactor, factor=_FACTOR, state=_PACKED, repeatable=_FLAG, kinds=_PACKED)
 _CODING = _record(
     Coding,
     transform=_TRANSFORM,
@@ -222,7 +225,13 @@ _GROUPING = _record(Grouping, name=_TEXT, transforms=_each(_TRANSFORM), levels=_
 _RECIPE = _record(
     Recipe,
     formula=_optional(_TEXT),
-    response=_record(Response, transforms=_each(_TRANSFORM), kind=_TEXT, levels=_LEVELS),
+    response=_record(
+        Response,
+        transforms=_each(_TRANSFORM),
+        kind=_TEXT,
+        levels=_LEVELS,
+        baseline=_optional(_Form(int, operator.index)),
+    ),
     codings=_each(_CODING, list),
     covariates=_Form(
         lambda terms: [[label, _PRODUCTS.write(products)] for label, products in terms.items()],

@@ -4,8 +4,7 @@ from typing import Any
 
 from tensorglm._structures.base import Anchors, Chart, Point, Structure, slices
 from tensorglm._structures.cp import CP, CPMatrix
-from tensorglm._structures.full import Full
-from tensorglm._structures.span_chart import SpanChart
+from tensorglm._structures.full import Full, LinearStructure, SpanChart
 from tensorglm._structures.symmetric import (
     SymmetricCP,
     SymmetricCPMatrix,

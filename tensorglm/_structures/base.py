@@ -1,7 +1,8 @@
 """What a low-rank structure must offer, and the local coordinates that the solvers step in."""
 
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -11,8 +12,10 @@ import numpy as np
 
 from tensorglm._arrays.passes.contractor import Contractor
 from tensorglm._arrays.passes.spans import Span
-from tensorglm._structures.anchors import Anchors, are_rows
 from tensorglm._types import Array, Shape
+from tensorglm.errors import InputError
+
+Anchors = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class Structure(ABC):
     linear: ClassVar[bool] = False
     #: `truncate` is sure to come close to the nearest member.
     truncates_closely: ClassVar[bool] = False
-    #: A start is best made a few components at a time, by `next_components` and its kin.
+    #: A start is best made a few components at a time, which only `CP` offers.
     grows: ClassVar[bool] = False
 
     # Names and the saved form
@@ -164,18 +167,6 @@ class Structure(ABC):
             array = array + ascent * (1e-4 * (np.linalg.norm(array) or 1e-20) / length)
         return self.truncate(array)
 
-    def next_components(self, ascent: Array, held: Point | None) -> Point:
-        """The parts of `ascent` that stand out: at least one, and no more than `held` lacks."""
-        raise NotImplementedError
-
-    def other_peaks(self, ascent: Array, known: Point, rng: np.random.Generator) -> Iterator[Point]:
-        """Single components that match `ascent` locally best and are not `known`, largest first."""
-        raise NotImplementedError
-
-    def joined(self, held: Point | None, new: Point) -> tuple["Structure", Point]:
-        """The sum of two points, and the structure of this kind that holds it."""
-        raise NotImplementedError
-
     @abstractmethod
     def chart(self, point: Point, on: str | None = None, quadratic: bool = True) -> "Chart":
         """Coordinates at `point` in which a penalty `on` "core", "all" or "array" is separable."""
@@ -220,12 +211,6 @@ class Structure(ABC):
         """For each entry, the one that symmetry makes equal to it; without any, itself."""
         return np.arange(self.n_entries)
 
-    def by_parameter(self, derivatives: Array, anchors: Anchors) -> Array:
-        """From derivatives in the entries, along the last axis, to those in the parameters."""
-        free = np.flatnonzero(self.free(anchors))
-        mirrors = self.mirrors[free]
-        return derivatives[..., free] + derivatives[..., mirrors] * (mirrors != free)
-
     def accepts(self, anchors: Anchors) -> bool:
         """Are these, which a file gave, rows of the factors?"""
         return are_rows(anchors, self.shape, self.ranks, distinct=True)
@@ -237,14 +222,6 @@ class Structure(ABC):
     def rank_carriers(self) -> list[int]:
         """The positions of the parameters that lose rank by being zero on their own."""
         return []
-
-    def entry_names(self) -> list[str]:
-        blocks = ["core", *(f"factor{mode}" for mode in range(len(self.block_shapes) - 1))]
-        return [
-            f"{block}[{','.join(map(str, index))}]"
-            for block, shape in zip(blocks, self.block_shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
 
     def reported(self, entries: Array, point: Point) -> tuple["Structure", Array]:
         """The structure that results are given in, and (m, n_entries) carried into it.
@@ -286,6 +263,8 @@ class Chart(ABC):
     revives = False
     #: How many blocks share the size of B between them.
     degree = 1
+    #: If B was found by other means and is only held here, the degrees of freedom that it took.
+    held_df = 0.0
 
     @property
     def size(self) -> int:
@@ -310,9 +289,13 @@ class Chart(ABC):
         parts = zip(self.structure.block_slices, self.lifts, strict=True)
         return np.hstack([jacobian[:, part] @ lift for part, lift in parts])
 
+    def seen(self, arrays: Contractor) -> Contractor:
+        """The arrays that B refers to: these, unless the fit chose a transform of them."""
+        return arrays
+
     def inner(self, arrays: Contractor, span: Span | None) -> Array:
         """<B, X_i> for other subjects, whose coordinates in a `span` may be known."""
-        return arrays.inner(self.structure.dense(self.point))
+        return self.seen(arrays).inner(self.structure.dense(self.point))
 
     def lift(self, steps: Array) -> Array:
         """From (m, size) steps to (m, n_entries) changes."""
@@ -391,3 +374,35 @@ def slices(sizes: Sequence[int]) -> list[slice]:
 def pack(blocks: Sequence[Array]) -> Array:
     """Batches of blocks, (m, ...) each, side by side as (m, total)."""
     return np.hstack([block.reshape(len(block), prod(block.shape[1:])) for block in blocks])
+
+
+def are_rows(anchors: Anchors, shape: Shape, ranks: Shape, distinct: bool) -> bool:
+    """Is there one row for each column of each factor? Tucker needs `distinct` rows, CP not."""
+    return len(anchors) == len(shape) and all(
+        len(rows) == rank
+        and all(type(row) is int and 0 <= row < length for row in rows)
+        and (not distinct or len(set(rows)) == rank)
+        for rows, length, rank in zip(anchors, shape, ranks, strict=False)
+    )
+
+
+def given_anchors(anchors: Any, shape: Shape, ranks: Shape, distinct: bool) -> Anchors:
+    if isinstance(anchors, str) and anchors == "first":
+        return tuple(tuple(range(rank)) if distinct else (0,) * rank for rank in ranks)
+    try:
+        chosen = tuple(tuple(map(operator.index, rows)) for rows in anchors)
+    except TypeError:
+        chosen = ()
+    if not are_rows(chosen, shape, ranks, distinct):
+        raise InputError(
+            f"anchors={anchors!r} must be 'pivot', 'first', or {len(shape)} lists of "
+            f"{'different ' if distinct else ''}rows, of lengths {ranks}, within {shape}."
+        )
+    return chosen
+
+
+def unusable_anchors(mode: int, rows: tuple[int, ...]) -> InputError:
+    return InputError(
+        f"Rows {rows} of mode {mode} cannot be anchors: the fitted factor is singular there, as "
+        "it is in an image's background. Use anchors='pivot'."
+    )

@@ -19,8 +19,17 @@ from tensorglm._multilinear import (
     unfold,
     unit_columns,
 )
-from tensorglm._structures.anchors import are_rows, given_anchors, unusable_anchors
-from tensorglm._structures.base import Anchors, Chart, Point, Structure, pack, reduction_note
+from tensorglm._structures.base import (
+    Anchors,
+    Chart,
+    Point,
+    Structure,
+    are_rows,
+    given_anchors,
+    pack,
+    reduction_note,
+    unusable_anchors,
+)
 from tensorglm._structures.cp_charts import UnitColumnChart, WhitenedChart, congruence
 from tensorglm._structures.entry_chart import EntryChart
 from tensorglm._structures.tucker import Tucker
@@ -190,6 +199,7 @@ class CP(_OneRank):
         return point
 
     def next_components(self, ascent: Array, held: Point | None) -> Point:
+        """The parts of `ascent` that stand out: at least one, and no more than `held` lacks."""
         found, rest = [], ascent
         level = _ABOVE_NOISE * sum(sqrt(length) for length in self.shape if length > 1)
         for _ in range(self.rank - (0 if held is None else len(held.core))):
@@ -202,6 +212,7 @@ class CP(_OneRank):
         return reduce(lambda one, other: self.joined(one, other)[1], found)
 
     def other_peaks(self, ascent: Array, known: Point, rng: np.random.Generator) -> Iterator[Point]:
+        """Single components that match `ascent` locally best and are not `known`, largest first."""
         count = int(np.clip(_PEAK_VALUES * min(self.shape) // ascent.size, 4, _PEAK_STARTS))
         starts = [rng.standard_normal((length, count)) for length in self.shape]
         for one in _peaks(ascent, starts, tol=1e-4):
@@ -212,6 +223,7 @@ class CP(_OneRank):
                 yield one
 
     def joined(self, held: Point | None, new: Point) -> tuple[Structure, Point]:
+        """The sum of two points, and the structure of this kind that holds it."""
         if held is not None:
             factors = tuple(map(np.hstack, zip(held.factors, new.factors, strict=True)))
             new = Point(np.append(held.core, new.core), factors)

@@ -19,8 +19,16 @@ from tensorglm._multilinear import (
     unfold,
     unit_columns,
 )
-from tensorglm._structures.anchors import given_anchors, unusable_anchors
-from tensorglm._structures.base import Anchors, Chart, Point, Structure, pack, reduction_note
+from tensorglm._structures.base import (
+    Anchors,
+    Chart,
+    Point,
+    Structure,
+    given_anchors,
+    pack,
+    reduction_note,
+    unusable_anchors,
+)
 from tensorglm._structures.entry_chart import EntryChart
 from tensorglm._structures.tucker_charts import RotatingChart, TangentChart, hosvd
 from tensorglm._types import Array, Shape

@@ -27,7 +27,9 @@ _DATES = (
     r"(19|20)\d\d-(0[1-9]|1[0-2])",
     rf"({_DAY}\.?[ -]?)?{_MONTH_NAME}[ ,-]*({_DAY},? )?(\d\d){{1,2}}",
 )
-_DATE = re.compile(rf"({'|'.join(_DATES)})([ T]{_TIME})?|\d\d:\d\d(:\d\d)?", re.IGNORECASE)
+# Titres and other ratios, such as 1:40, are no durations.
+_DURATION = r"-?(\d+ days?,? \+?)?(\d+:\d\d:\d\d([.,]\d+)?|(?!1:)\d+:\d\d)"
+_DATE = re.compile(rf"({'|'.join(_DATES)})([ T]{_TIME})?|{_DURATION}", re.IGNORECASE)
 
 
 class StrayTextError(InputError):
@@ -241,8 +243,9 @@ def _dates_error(
 ) -> InputError:
     return InputError(
         f"{name!r} holds dates or times{example}, and a model needs numbers. Use the days since a "
-        f"start, as in (pandas.to_datetime(table[{name!r}]) - start).dt.days, or a duration's "
-        f".dt.days. To make each one a category, {otherwise}."
+        f"start, as in (pandas.to_datetime(table[{name!r}]) - start).dt.days, or for durations "
+        f"pandas.to_timedelta(table[{name!r}]).dt.total_seconds(). To make each one a category, "
+        f"{otherwise}."
     )
 
 

@@ -1,13 +1,15 @@
-"""Give the text of a table's columns their types."""
+"""Give a table's columns their types, from their text or from a file's value labels."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tensorglm._tables.cells import Number, as_cell
+from tensorglm._tables.cells import Labels, Number, as_cell
+from tensorglm._tables.wording import is_no_answer
 from tensorglm._types import Array
 from tensorglm.errors import DataWarning, InputError, _warn
 
@@ -18,6 +20,10 @@ _SPACES = " \xa0\u202f'\u2019"
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[Dd]$")
 # Either a decimal mark or a thousands separator.
 _DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_BOXES = {str(number) for number in range(1, 21)}
+_FEW_NAMES = 20
+# The codes that surveys keep for non-answers, such as 8, 9, 77, 88, 98 and 997.
+_RESERVED = re.compile(r"[89]|9+\d|77+|88+")
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -99,10 +105,29 @@ def possible_marks(name: str, cells: Sequence[str | None]) -> str:
     return "".join(m for m in ".," if all(to_number(cell, m) is not None for cell in distinct))
 
 
+def ticked_boxes(cells: Sequence[str | None]) -> str | None:
+    """A cell such as "1,2", if every cell could list different choices among a few."""
+    lists = [cell.split(",") for cell in dict.fromkeys(cells) if cell]
+    if not all(len(set(each)) == len(each) and set(each) <= _BOXES for each in lists):
+        return None
+    # A column of wholes and halves is far more likely to hold numbers.
+    return next((",".join(each) for each in lists if each[1:] not in ([], ["5"])), None)
+
+
 def choose_mark(
     name: str, cells: Sequence[str | None], possible: str, proven: set[str], sep: str | None
 ) -> str | None:
     """A column's decimal mark, or None for text. `proven` holds those that other columns need."""
+    if possible == "," and (boxes := ticked_boxes(cells)):
+        decimals = "," in proven or (sep == ";" and not proven)
+        if not decimals or any(cell and cell.isdigit() for cell in cells):
+            _warn(
+                f"In column {name!r}, {boxes!r} could be a decimal or a list of choices, and was "
+                f'read as {"a number" if decimals else "text"}. Pass decimal="," for numbers, '
+                f"or text={name!r} for text.",
+                DataWarning,
+            )
+        return "," if decimals else None
     if len(possible) < 2:
         # Among decimal points, a quoted "1,2" is more likely a list than a number.
         return None if possible == "," == sep and "." in proven else possible or None
@@ -126,6 +151,7 @@ def as_numbers(name: str, cells: Sequence[str | None], mark: str) -> Array:
     numbers = {cell: to_number(cell, mark) for cell in set(cells) if cell is not None}
     values = np.array([np.nan if cell is None else numbers[cell] for cell in cells], dtype=float)
     _warn_of_codes(name, values)
+    _warn_of_names(name, numbers)
     whole = (np.abs(values) < 2**53).all() and (values == values.round()).all()
     return values.astype(np.int64) if whole and not any(mark in c for c in numbers) else values
 
@@ -135,6 +161,19 @@ def as_text(cells: Sequence[str | None], *, booleans: bool) -> pd.Series:
         flags = [cell and BOOLEANS[cell.lower()] for cell in cells]
         return pd.Series(flags, dtype="boolean" if None in flags else bool)
     return pd.Series(cells)
+
+
+def _warn_of_names(name: str, numbers: Mapping[str, float | None]) -> None:
+    """Warn of names that look like numbers: the well 1E5, or the versions 1.1 and 1.10."""
+    cells = sorted(numbers) if len(numbers) <= _FEW_NAMES else []
+    twins = [cell for cell in cells if re.search(r"[.,]\d+$", cell) and f"{cell}0" in numbers]
+    if twins or (numbers and all(re.fullmatch(r"\d+E\d+", cell) for cell in numbers)):
+        shown = f"{twins[0]!r} and {twins[0] + '0'!r}" if twins else repr(min(numbers))
+        _warn(
+            f"Column {name!r} was read as numbers, {shown} included. If it holds names or codes, "
+            f"pass text={name!r}.",
+            DataWarning,
+        )
 
 
 def _warn_of_codes(name: str, values: Array) -> None:
@@ -150,3 +189,72 @@ def _warn_of_codes(name: str, values: Array) -> None:
             f"value but was read as a number. If it is one, pass missing={{{name!r}: {found}}}.",
             DataWarning,
         )
+
+
+def relabelled(labels: Labels, recode: Mapping[Any, Any]) -> tuple[Labels, dict[Any, Any]]:
+    """Recode what is named by its label. What is named by its code is returned, still to do."""
+    given = {code: label for code, label in labels.names.items() if label != ""}
+    names = {code: recode.get(label, label) for code, label in given.items()}
+    left = {old: new for old, new in recode.items() if old not in given.values()}
+    recoded = {code for code, label in given.items() if label in recode} | set(map(as_cell, left))
+    return Labels(names, labels.ordered, frozenset(recoded)), left
+
+
+def apply_labels(
+    name: str, cells: Sequence[str | None], labels: Labels, declared: Sequence[Any]
+) -> tuple[list[str | None], pd.Categorical | None]:
+    """The cells without those labelled as missing, and their categories if all have a label."""
+    codes = blank_missing(list(labels.names), declared)
+    texts = blank_missing([str(label) for label in labels.names.values()], declared)
+    names = {c: labels.names[c] for c, text in zip(codes, texts, strict=True) if c and text}
+    cells = [None if cell in labels.names and cell not in names else cell for cell in cells]
+    present = {cell for cell in cells if cell is not None}
+    # What the user has recoded is taken as meant.
+    own = {code: label for code, label in names.items() if code not in labels.recoded}
+    unanswered = {code for code, label in own.items() if is_no_answer(label)}
+    apart = _off_the_scale((present | names.keys()) - unanswered, names) & own.keys()
+
+    def warn(codes: set[str], finding: str) -> None:
+        if found := [code for code in own if code in codes & present]:
+            shown = ", ".join(f"{code} ({own[code]!r})" for code in found)
+            _warn(
+                f"Column {name!r} holds {shown} in {sum(cell in found for cell in cells):,} "
+                f"row(s), {finding} pass missing={{{name!r}: {found}}}.",
+                DataWarning,
+            )
+
+    if present and present <= names.keys():
+        if labels.ordered:
+            finding = "which seems to be no point of its scale, but was kept as a level. If it"
+            warn(unanswered | apart, f"{finding} means no value,")
+        counts = Counter(own.values())
+        names |= {code: f"{label} ({code})" for code, label in own.items() if counts[label] > 1}
+        levels = dict.fromkeys(label for c, label in names.items() if c not in apart - present)
+        return cells, pd.Categorical(
+            [cell and names[cell] for cell in cells], list(levels), labels.ordered
+        )
+    if not all(isinstance(cell, Number) for cell in present):
+        return cells, None
+    warn(unanswered, "which is no score and was read as missing. Recode it, or to confirm this,")
+    warn(apart, "which lies apart from its other values but was read as a number. If it is none,")
+    return [None if cell in unanswered else cell for cell in cells], None
+
+
+def _off_the_scale(codes: set[str], names: Mapping[str, Any]) -> set[str]:
+    """Labelled codes at either end that look like non-answers, in whatever language."""
+    if len(codes) < 2 or not all(isinstance(code, Number) for code in codes):
+        return set()
+    ranked = sorted(codes, key=float)
+    values = list(map(float, ranked))
+    apart = {code for code in codes if float(code) < 0}
+    # A scale that reaches as far below zero as above it means its negative values.
+    if not apart <= names.keys() or values[0] == -values[-1]:
+        apart = set()
+    lowest, scores = len(apart), not codes <= names.keys()
+    for i in range(len(ranked) - 1, lowest + 1, -1):
+        if ranked[i] not in names:
+            break
+        gap, span = values[i] - values[i - 1], values[i - 1] - values[lowest]
+        if gap > 1 and (_RESERVED.fullmatch(ranked[i]) or (scores and gap > span)):
+            apart.update(ranked[i:])
+    return apart

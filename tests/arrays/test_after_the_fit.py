@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tensorglm as tg
 from tensorglm import _limits
-from tensorglm._arrays.cohorts import memory
+from tensorglm._arrays.cohorts import arrays
 from tensorglm._arrays.prepare import prepare
 from tensorglm._arrays.recognition import as_source
 from tensorglm._runtime import Settings, running
@@ -46,7 +46,7 @@ EXPECTED = answers(model(X).fit())
 
 @pytest.fixture
 def nothing_is_small(monkeypatch):
-    monkeypatch.setattr(memory, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(arrays, "_SMALL_BYTES", 0)
 
 
 def test_a_small_array_may_be_overwritten():

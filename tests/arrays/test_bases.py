@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorglm._arrays import reading
+from tensorglm._arrays import first_pass
 from tensorglm._arrays.bases.basis import dct, fourier, mirror, pca, wavelet
 from tensorglm._arrays.bases.geometry import Geometry
 from tensorglm._arrays.downsize import downsize
@@ -112,10 +112,10 @@ def test_matrices_are_used_as_given(shape, order):
 
 def test_a_reduction_too_large_to_hold_is_redone_on_each_pass(monkeypatch):
     expected = np.asarray(downsize(X, mirror(0), mask=MASK))
-    monkeypatch.setattr(reading, "_MODEST_BYTES", 0)
-    monkeypatch.setattr(reading, "available_memory", lambda: 0)
+    monkeypatch.setattr(first_pass, "_MODEST_BYTES", 0)
+    monkeypatch.setattr(first_pass, "available_memory", lambda: 0)
     cohort = prepared(X, mirror(0), MASK).cohort
-    assert isinstance(cohort, reading.ProjectedCohort)
+    assert isinstance(cohort, first_pass.ProjectedCohort)
     assert_allclose(cohort.take([3, 1]).map(np.array), expected[[3, 1]])
     assert_allclose(cohort.sum(lambda block: block.sum(axis=0)), expected.sum(axis=0))
 

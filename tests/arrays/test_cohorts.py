@@ -10,8 +10,8 @@ import pytest
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorglm._arrays.cohorts import memory, stores
-from tensorglm._arrays.cohorts.memory import MemoryCohort
+from tensorglm._arrays.cohorts import arrays
+from tensorglm._arrays.cohorts.arrays import MemoryCohort
 from tensorglm._arrays.prepare import prepare
 from tensorglm._arrays.recognition import as_source
 from tensorglm._runtime import Settings, running
@@ -26,12 +26,11 @@ def weighted(block, weights):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    for module in (memory, stores):
-        monkeypatch.setattr(module, "BLOCK_BYTES", 500)
-        monkeypatch.setattr(module, "WIDE_BLOCK_BYTES", 1000)
-    monkeypatch.setattr(memory, "_SMALL_BYTES", 0)
-    monkeypatch.setattr(memory, "_WIDE_SUBJECTS", 5)
-    monkeypatch.setattr(stores, "_LARGEST_BLOCK", 1500)
+    monkeypatch.setattr(arrays, "BLOCK_BYTES", 500)
+    monkeypatch.setattr(arrays, "WIDE_BLOCK_BYTES", 1000)
+    monkeypatch.setattr(arrays, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(arrays, "_WIDE_SUBJECTS", 5)
+    monkeypatch.setattr(arrays, "_LARGEST_BLOCK", 1500)
 
 
 @pytest.fixture(params=["array", "fortran", "memmap", "zarr", "long chunks", "hdf5", "dask"])
@@ -92,7 +91,7 @@ def test_a_sum_leaves_the_kernels_results_alone(small_blocks):
 
 @pytest.mark.parametrize("mode", ["r+", "c"])
 def test_releasing_a_memory_map_keeps_unsaved_changes(tmp_path, small_blocks, monkeypatch, mode):
-    monkeypatch.setattr(memory, "_LARGE_MAP_BYTES", 0)
+    monkeypatch.setattr(arrays, "_LARGE_MAP_BYTES", 0)
     np.save(tmp_path / "x.npy", X)
     mapped = np.load(tmp_path / "x.npy", mmap_mode=mode)
     mapped *= 2

@@ -10,7 +10,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorglm._arrays.bases.basis import dct, pca, wavelet
-from tensorglm._arrays.cohorts import volumes
+from tensorglm._arrays.cohorts import scans
 from tensorglm._arrays.downsize import downsize
 from tensorglm._arrays.io import images
 from tensorglm._arrays.prepare import conform, prepare, working_shape
@@ -169,7 +169,7 @@ def test_grids_are_checked_for_masks_and_at_prediction(tmp_path, paths):
 
 @pytest.mark.parametrize("form", ["all.nii", "all.nii.gz", "loaded", "unsaved"])
 def test_a_4d_image_holds_the_subjects_on_its_last_axis(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(volumes, "BLOCK_BYTES", 2 * X[0].nbytes)
+    monkeypatch.setattr(scans, "BLOCK_BYTES", 2 * X[0].nbytes)
     x = nib.Nifti1Image(np.moveaxis(X, 0, -1), AFFINE)
     if form != "unsaved":
         path = save(tmp_path / (form if "." in form else "all.nii.gz"), x.dataobj)

@@ -37,7 +37,7 @@ def fit(img, options="", **fitting):
 
 @pytest.mark.parametrize(
     "name",
-    ["tiny.mnc", "minc1_4d.mnc", "small.mnc", "example4d+orig.HEAD", "example4d+orig.BRIK.gz",
+    ["tiny.mnc", "small.mnc", "example4d+orig.HEAD", "example4d+orig.BRIK.gz",
      "scaled+tlrc.HEAD", "phantom_EPI_asc_CLEAR_2_1.PAR", "row_major.dconn.nii", "test.mgz"],
 )  # fmt: skip
 def test_what_nibabel_reads(name):

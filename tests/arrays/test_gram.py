@@ -27,6 +27,6 @@ def test_inner_products_equal_dense_ones(holder, matrices, monkeypatch):
     arrays = Contractor(prepare(as_source(HOLDERS[holder](), "x")).cohort, matrices)
     dense = flat(X).astype(float) @ (kron(matrices) if matrices else np.eye(60))
     centred = dense - dense.mean(axis=0)
-    assert_close(gram.gram_matrix(arrays), centred @ centred.T, 1e-11)
+    assert_close(gram.bordered_gram(arrays)[:-1, :-1], centred @ centred.T, 1e-11)
     assert_close(gram.bordered_gram(arrays)[-1, :-1], centred @ dense.mean(axis=0), 1e-9)
     assert_close(gram.products(arrays, X[:2].astype(float)), dense @ flat(X[:2]).T, 1e-12)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from studies import assert_close, flat, kron
 
-from tensorglm._arrays.cohorts import memory
+from tensorglm._arrays.cohorts import arrays as array_cohorts
 from tensorglm._arrays.passes import compiled
 from tensorglm._arrays.passes.contractor import Contractor
 
@@ -63,7 +63,7 @@ def test_the_cp_pass_is_the_kronecker_product_of_each_column(engine, shape, rank
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "i2"])
 def test_chosen_rows_are_read_where_they_lie(dtype, monkeypatch):
-    monkeypatch.setattr(memory, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(array_cohorts, "_SMALL_BYTES", 0)
     rng = np.random.default_rng(0)
     x = rng.integers(-9, 9, (15, 5, 17, 19)).astype(dtype)
     rows, weights = rng.integers(0, 15, 11), rng.normal(size=(11, 9))
@@ -74,3 +74,17 @@ def test_chosen_rows_are_read_where_they_lie(dtype, monkeypatch):
     for columns in (weights, weights[:, :1], weights[:, 2:5]):
         assert_close(flat(chosen.weighted_sums(columns)), columns.T @ expected, 1e-12)
     assert_close(flat(Contractor.of(x[rows]).weighted_sums(columns)), columns.T @ expected, 1e-12)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "blas"])
+@pytest.mark.parametrize("dtype", ["f8", "f4", "u1"])
+@pytest.mark.parametrize("shape", [(0, 3), (1, 3), (7, 5, 3), (8, 4, 4), (6, 30_001)])
+def test_moments(engine, dtype, shape, monkeypatch):
+    if engine == "blas":
+        monkeypatch.setattr(compiled, "kernel", None)
+    rng = np.random.default_rng(0)
+    block, vector = (9 * rng.random(shape)).astype(dtype), rng.random(np.prod(shape[1:]))
+    flat = block.reshape(len(block), len(vector)).astype(float)
+    expected = np.column_stack([flat @ vector, flat.sum(axis=1), (flat**2).sum(axis=1)])
+    for layout in (block, np.asfortranarray(block)):
+        np.testing.assert_allclose(compiled.moments(layout, vector), expected, 1e-12)

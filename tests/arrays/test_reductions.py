@@ -15,7 +15,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 import tensorglm as tg
-from tensorglm._arrays import reading
+from tensorglm._arrays import first_pass
+from tensorglm._arrays.bases.cells import cell_means
+from tensorglm._arrays.bases.reduction import change_basis
 from tensorglm._arrays.io import images
 from tensorglm._arrays.prepare import conform, prepare
 from tensorglm._arrays.recognition import as_source
@@ -106,8 +108,8 @@ def test_steps_come_in_order_and_are_learned_from_training_rows(transform, sides
 def test_large_cohorts_give_the_same_values(table, reads, monkeypatch, room, basis, transform):
     train, options = np.arange(60), (basis, tg.present(3), transform)
     expected = prepare(as_source(LESIONS, "img"), *options).relearned(train)
-    monkeypatch.setattr(reading, "_MODEST_BYTES", 0)
-    monkeypatch.setattr(reading, "available_memory", lambda: room)
+    monkeypatch.setattr(first_pass, "_MODEST_BYTES", 0)
+    monkeypatch.setattr(first_pass, "available_memory", lambda: room)
     for x in (table["img"], LESIONS):
         actual = prepare(as_source(x, "img"), *options).relearned(train)
         assert_allclose(values(actual.cohort), values(expected.cohort), atol=1e-12)
@@ -274,3 +276,17 @@ def test_maps_of_large_subjects_with_empty_margins(order):
         assert_array_equal(small._geometry.overlap, (cohort != 0).sum(axis=0))
         assert_array_equal(small._geometry.constant, np.ptp(cohort, axis=0) == 0)
         assert_allclose(tg.volume(small), cohort.sum(axis=(1, 2, 3)))
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", ["u1", "f4"])
+def test_only_empty_margins_are_skipped(order, dtype):
+    rng, shape = np.random.default_rng(1), (48, 44, 36)
+    matrices = [rng.normal(size=(48, 3)), None, rng.normal(size=(36, 2))]
+    for count in (0, 1, 2, 5, 5000):
+        subject = np.zeros(shape, dtype, order)
+        subject[tuple(rng.integers(shape, size=(count, 3)).T)] = rng.integers(1, 9, count)
+        means = subject.reshape(12, 4, 11, 4, 9, 4).mean(axis=(1, 3, 5), dtype=float)
+        assert_allclose(cell_means(subject[None], (4, 4, 4))[0], means)
+        expected = np.einsum("ijk,ia,kc->ajc", subject, matrices[0], matrices[2])
+        assert_allclose(change_basis(subject[None], matrices)[0], expected, atol=1e-10)

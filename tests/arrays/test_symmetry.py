@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tensorglm as tg
-from tensorglm._arrays import reading
+from tensorglm._arrays import first_pass
 from tensorglm._arrays.prepare import conform, prepare
 from tensorglm._arrays.recognition import as_source
 from tensorglm._saving import geometry as saved
@@ -62,7 +62,7 @@ def test_any_two_modes_can_be_tied(x):
 @pytest.mark.parametrize("form", [np.asarray, list, da.from_array, np.float32])
 def test_an_asymmetric_subject_is_named(x, form, held, monkeypatch):
     if not held:
-        monkeypatch.setattr(reading, "_MODEST_BYTES", 0)
+        monkeypatch.setattr(first_pass, "_MODEST_BYTES", 0)
     x[3, 1, 2] += 1e-7
     prepared = tied(form(x))
     assert_allclose(values(prepared.cohort), x * OFF, rtol=1e-6)

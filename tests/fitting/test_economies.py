@@ -5,7 +5,7 @@ import pytest
 from studies import assert_close, flat
 
 import tensorglm as tg
-from tensorglm._fitting import newton_step
+from tensorglm._fitting import steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorglm.TensorGLMWarning")
 
@@ -34,7 +34,7 @@ def test_rough_steps_reach_the_same_optimum(term, case, monkeypatch):
         data |= {"y": -np.log(noise) / np.exp(data["y"]), "event": np.ones(500)}
         formula, family = f"Surv(y, event) ~ {term}", case
     exact = tg.glm(formula, data, family).fit(n_starts=1, tol=1e-12)
-    monkeypatch.setattr(newton_step, "_ROUGH_FLOPS", 0)
+    monkeypatch.setattr(steps, "_ROUGH_FLOPS", 0)
     rough = tg.glm(formula, data, family).fit(n_starts=1)
     assert rough.converged
     assert rough.deviance == pytest.approx(exact.deviance, rel=1e-9, abs=0)
@@ -58,3 +58,17 @@ def test_the_other_peaks_of_noise_are_tried():
         gains.append(1 - found / model.fit(n_starts=1).deviance)
         assert found < (1 + 1e-6) * model.fit(n_starts=6).deviance
     assert min(gains) > -1e-8 and max(gains) > 1e-3
+
+
+def test_a_step_that_is_judged_by_its_predictor_is_judged_as_by_its_design(monkeypatch):
+    model, verdicts = tg.glm("y ~ cp(img, 4)", study([1.0, 0.7])[0]), []
+    judge = steps._clearly_rises
+
+    def checked(iterate, step):
+        verdicts.append((judge(iterate, step), iterate.moved(step).objective > iterate.objective))
+        return verdicts[-1][0]
+
+    monkeypatch.setattr(steps, "_ROUGH_FLOPS", 0)
+    monkeypatch.setattr(steps, "_clearly_rises", checked)
+    model.fit(n_starts=2, maxiter=15)
+    assert set(verdicts) == {(True, True), (False, False)}

@@ -13,8 +13,8 @@ from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
 from studies import assert_close, fit, flat, kron, simulate
 
 import tensorglm as tg
-from tensorglm._analysis import parameters
-from tensorglm._fitting import subject_space
+from tensorglm._analysis import analysis
+from tensorglm._fitting import spans
 
 SHAPES = {"narrow": (4, 3), "wide": (8, 6, 3)}
 pytestmark = pytest.mark.filterwarnings("ignore::tensorglm.TensorGLMWarning")
@@ -95,7 +95,7 @@ def test_several_terms_and_a_basis_are_the_same_in_either_space(monkeypatch):
     terms = f"g * tucker(img, 'full', basis={basis}, penalty=ridge(0.5)) + tucker(b, 1)"
     data["img"] = np.repeat(data["img"], 2, axis=1)
     spanned = fit(f"y ~ age + {terms}", data, "poisson", tol=1e-14)
-    monkeypatch.setattr(subject_space, "RowSpan", lambda arrays: None)
+    monkeypatch.setattr(spans, "RowSpan", lambda arrays: None)
     plain = fit(f"y ~ age + {terms}", data, "poisson", tol=1e-14)
     assert spanned._record.estimate.subspaces[0] and not any(plain._record.estimate.subspaces)
     assert_close(spanned.cov_params(), plain.cov_params())
@@ -182,7 +182,7 @@ def test_reml_needs_a_quadratic_penalty():
 def test_the_spectral_path_is_that_of_separate_fits(tune, monkeypatch):
     data, formula = study((8, 6, 3), n=100), "y ~ age + tucker(img, 'full', penalty=ridge())"
     quick = fit(formula, data, model={"var_weights": "w"}, tune=tune).tensors["img"]
-    monkeypatch.setattr("tensorglm._fitting.walk.is_exact", lambda *_: False)
+    monkeypatch.setattr("tensorglm._fitting.tuning.is_exact", lambda *_: False)
     slow = fit(formula, data, model={"var_weights": "w"}, tune=tune).tensors["img"]
     assert_close(quick.path[:6], slow.path[:6])
     assert_close(quick.coef, slow.coef, 1e-5)
@@ -228,7 +228,7 @@ def test_many_voxels_need_no_square_of_them(tmp_path):
 
 
 def test_a_large_term_leaves_the_other_terms_their_covariance(monkeypatch, tmp_path):
-    monkeypatch.setattr(parameters, "_ROOM", 1000)
+    monkeypatch.setattr(analysis, "_ROOM", 1000)
     result = fit("y ~ tucker(img, 'full', penalty=ridge(1)) + tucker(b, 1)", study((8, 6, 3)))
     result.save(tmp_path / "model")
     loaded = tg.load(tmp_path / "model")
@@ -247,8 +247,8 @@ def test_the_iterative_solve_comes_close_to_the_exact_one(family, penalty, monke
     data["age"] = data["age"] + data["img"][:, 0, 0, 0]
     formula = f"y ~ age + tucker(img, 'full', penalty={penalty})"
     tuned = fit(formula, data, family, tune="reml")
-    monkeypatch.setattr(subject_space, "MOST_SUBJECTS", 10)
-    monkeypatch.setattr(subject_space, "MAX_PARAMETERS", 10)
+    monkeypatch.setattr(spans, "MOST_SUBJECTS", 10)
+    monkeypatch.setattr(spans, "MAX_PARAMETERS", 10)
     result = fit(formula, data, family)
     term = result.tensors["img"]
     assert result.converged and "solved iteratively" in " ".join(

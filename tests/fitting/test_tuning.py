@@ -178,3 +178,19 @@ def test_gcv_for_a_binary_response_is_close_to_leaving_one_out(shape):
         model, flat(data["img"]), data["y"], cv=KFold(60), method="predict_proba"
     )
     assert score == pytest.approx(2 * log_loss(data["y"], held_out), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "noted"),
+    [
+        ("'cv'", True),
+        ("1, penalty=ridge()", True),
+        ("1", False),
+        ("1, penalty=ridge(0.1)", False),
+        ("1, penalty=lasso()", False),
+    ],
+)
+def test_the_summary_says_what_tuned_intervals_miss(options, noted):
+    data = tg.datasets.simulate(n=150, shape=(4, 3), ranks=1).data
+    words = " ".join(str(tg.glm(f"y ~ tucker(img, {options})", data).fit().summary()).split())
+    assert ("often miss those that matter" in words) == noted

@@ -25,6 +25,7 @@ def indicators(effect):
         ("(1 | site)", {"site": "C(site)"}),
         ("(1|site)+(1|hand)", {"site": "C(site)", "hand": "hand"}),
         ("(1 + age || site)", {"site": "C(site)", "site:age": "C(site):age"}),
+        ("(age | site)", {"site": "C(site)", "site:age": "C(site):age"}),
         ("(age||site) + (1 | site)", {"site": "C(site)", "site:age": "C(site):age"}),
         ("(0 + center(w) | hand)", {"hand:center(w)": "hand:center(w)"}),
         ("(-1 + w | hand) + (1 | hand)", {"hand:w": "hand:w", "hand": "hand"}),
@@ -86,9 +87,6 @@ def test_a_bar_inside_python_is_still_or_and_a_dot_leaves_groups_out(study, desi
 @pytest.mark.parametrize(
     ("formula", "kind", "words"),
     [
-        ("y ~ (1 + age | site)", "numeric", r"correlated.*\(1 \+ age \|\| site\)"),
-        ("y ~ (age | site)", "numeric", "correlated"),
-        ("y ~ (0 + sex | site)", "numeric", "correlated"),
         ("y ~ (1 | I(site * 0))", "numeric", "is 0 in every row.*at least two"),
         ("y ~ age:(1 | site)", "numeric", r"\(1 \| site\) must stand by itself"),
         ("y ~ ((1 | hand) | site)", "numeric", "must stand by itself"),
@@ -129,7 +127,7 @@ def test_messages(study, design, formula, kind, words):
 def test_ordinal_responses(study, design):
     order = ["both", "R", "L"]
     codes = study.hand.map(order.index)
-    study["grade"] = pd.Categorical(study.hand, ["none", *order], ordered=True)
+    study["grade"] = pd.Categorical(study.hand, ["refused", *order], ordered=True)
     study["score"] = 2.0 * codes - 1
     study["loose"] = pd.Categorical(codes, [2, 0, 1])
     levels = {"grade": order, f"C(hand, levels={order})": order, "score": [-1, 1, 3]}

@@ -71,9 +71,7 @@ def test_lists_mappings_and_frames():
     frame = pd.DataFrame({"index": labels, "name": list("bce")})
     for names in (
         list("bce"),
-        list("abcde"),
         ["Background", *"bce"],
-        ["Background", *"abcde"],
         {"2": "b", 3.0: "c", 5: "e", 7: "g"},
         frame,
         frame.set_index("index"),
@@ -81,6 +79,10 @@ def test_lists_mappings_and_frames():
         frame["name"],
     ):
         assert names_of(names, labels) == expected
+    assert names_of(pd.Series([4, 6, 17], [5, 3, 2]), labels) == {2: "17", 3: "6", 5: "4"}
+    for names in (list("abcde"), ["Background", *"abcde"]):
+        with pytest.warns(tg.DataWarning, match="given to 1, 2, 3"):
+            assert names_of(names, labels) == expected
     with pytest.warns(tg.DataWarning, match=r"no name for 1 of the atlas's 3 labels \(3\)"):
         assert names_of({2: "b", 5: "e"}, labels)[3] == "3"
 

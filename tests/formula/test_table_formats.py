@@ -177,7 +177,7 @@ def test_value_labels_make_a_category_only_where_they_cover_the_column(labelled)
     assert merged.tolist() == ["high", "low", "low"]
     assert labelled([1, 4, 7], {1: "never", 7: "always"}).tolist() == [1, 4, 7]
     with pytest.warns(tg.DataWarning, match=r"99 \('refused'\).*missing="):
-        assert labelled([61, 99], {99: "refused"}).tolist() == [61, 99]
+        assert labelled([61, 99], {99: "refused"}).dropna().tolist() == [61]
     assert labelled([61, 99], {99: "refused"}, missing={"x": ["99"]}).sum() == 61
 
 
@@ -228,6 +228,9 @@ SPELLINGS = "%Y-%m-%d|%d/%m/%Y|%m/%d/%y|%d.%m.%Y|%d-%b-%y|%d%b%Y|%B %d, %Y|%Y-%m
         DAYS.dt.tz_localize("UTC"),
         DAYS.dt.to_period("D"),
         DAYS - DAYS[0],
+        (DAYS - DAYS[0] + pd.Timedelta(hours=2)).astype(str),
+        [f"{3 * i}:30:00" for i in range(40)],
+        [f"{5 + i % 4}:{i:02}" for i in range(40)],
         pl.Series(DAYS.dt.date.tolist()),
     ],
 )

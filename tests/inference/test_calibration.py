@@ -50,7 +50,8 @@ def test_the_rank_warning_comes_when_it_should(name):
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
 def test_intervals_cover_and_summaries_are_quiet(family):
     assert 0.925 < rates("coverage", f"{family}, 25 a parameter", 20)["voxels"] < 0.97
-    assert rates("summary", family, 4)["warns"] == 0
+    # By chance, the partial test may fail to confirm a weak effect.
+    assert rates("summary", family, 10)["warns"] <= 0.1
 
 
 def test_max_z_names_no_voxel_that_is_zero():

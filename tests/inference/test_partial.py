@@ -4,11 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from rank_studies import blurred, heard, signal
 from studies import assert_close, fit, simulate
 
 import tensorglm as tg
-from tensorglm._inference import kernels, pooled
+from tensorglm._inference import kernels, residuals
+from tensorglm._inference.kernels import STRENGTHS, Kernel, Spectrum
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorglm.TensorGLMWarning")
 FORMULA = "y ~ score + tucker(img, 1)"
@@ -17,7 +19,7 @@ FORMULA = "y ~ score + tucker(img, 1)"
 @pytest.fixture(scope="module")
 def data():
     """Three places matter. The score and the later scan follow them, and do not matter."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     img, noise = blurred(300, rng), rng.standard_normal((3, 300))
     return {
         "img": img,
@@ -140,8 +142,8 @@ def test_pools_keep_the_statistic_and_its_distribution(data, clusters, monkeypat
     noise = data | {"y": data["age"]}
     result = fit(FORMULA, noise, n_starts=1, maxiter=1, **(options if clusters else {}))
     plain = result.term_test(n_resamples=2000)
-    monkeypatch.setattr(pooled, "POOLED_FROM", 0)
-    monkeypatch.setattr(pooled, "_MOST", 100)
+    monkeypatch.setattr(residuals, "POOLED_FROM", 0)
+    monkeypatch.setattr(residuals, "_MOST_POOLS", 100)
     test = result.term_test(n_resamples=2000)
     assert test.method.endswith("in 100 pools") == (clusters != 40)
     assert test.statistic == pytest.approx(plain.statistic, rel=1e-4)
@@ -151,8 +153,8 @@ def test_pools_keep_the_statistic_and_its_distribution(data, clusters, monkeypat
 def test_a_store_gives_what_memory_gives(data, tmp_path, monkeypatch):
     zarr = pytest.importorskip("zarr")
     store = zarr.create_array(tmp_path / "img", data=data["img"], chunks=(32, 10, 10))
-    monkeypatch.setattr(pooled, "POOLED_FROM", 0)
-    monkeypatch.setattr(pooled, "_MOST", 64)
+    monkeypatch.setattr(residuals, "POOLED_FROM", 0)
+    monkeypatch.setattr(residuals, "_MOST_POOLS", 64)
     monkeypatch.setattr(kernels, "EXACT_SIZE", 0)
     monkeypatch.setattr(kernels, "SKETCH_WIDTH", 64)
     ours, theirs = (
@@ -161,3 +163,19 @@ def test_a_store_gives_what_memory_gives(data, tmp_path, monkeypatch):
     )
     assert "sketched" in ours["method"]["score"] and "pools" in ours["method"]["img"]
     assert_close(ours["statistic"], theirs["statistic"], 1e-4)
+
+
+def test_a_profile_beside_many_covariates_is_that_of_a_direct_solve():
+    """The second and third columns reuse what was kept for the first."""
+    rng = np.random.default_rng(0)
+    features, columns = rng.normal(size=(60, 25)), np.linalg.qr(rng.normal(size=(60, 20)))[0]
+    spectrum = Spectrum([Kernel(features=features)], np.ones(1), 60)
+    covariance = np.eye(60) + STRENGTHS[15] * features @ features.T
+    for tested in range(3):
+        fixed, column = np.delete(columns, tested, axis=1), columns[:, [tested]]
+        criteria, _ = spectrum.profile(*map(spectrum.coordinates, (column, fixed)), 60)
+        fit = sm.GLS(column, fixed, covariance).fit()
+        determinants = (np.linalg.slogdet(m)[1] for m in (covariance, fit.normalized_cov_params))
+        expected = 41 * np.log(fit.scale) + np.subtract(*determinants)
+        np.testing.assert_allclose(criteria[15, 0], expected)
+    assert spectrum.profile(*map(spectrum.coordinates, (column[:, :0], fixed)), 60)[0].size == 0

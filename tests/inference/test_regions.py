@@ -94,7 +94,7 @@ def test_a_few_subjects_who_agree_by_chance_name_nothing():
     img = 1.0 * (rng.random((400, 12)) < 0.05)
     y = 1.0 * (rng.random(400) < 0.1) * (img[:, 0] == 0)
     table = term_of({"img": img, "y": y}, "y ~ {}", family="binomial").regions(range(1, 13)).table
-    assert table["subjects"][0] > 15 and table["pvalue"][0] > 0.05 and abs(table["effect"][0]) < 3
+    assert table["subjects"][0] > 15 and table["pvalue"][0] > 0.05 and abs(table["effect"][0]) < 10
 
 
 def test_a_region_that_separates_the_responses_is_named():

@@ -12,6 +12,8 @@ from studies import assert_close, fit, warned
 
 import tensorglm as tg
 from tensorglm._cli import main
+from tensorglm._fitting import Options, best_fit
+from tensorglm._fitting.criteria import Criterion
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorglm.TensorGLMWarning")
 
@@ -28,6 +30,9 @@ DATA = table()
 MODELS = {
     "sites": ("y ~ age + (1 | site) + tucker(img, {})", "gaussian", {}),
     "people": ("y ~ age + time + (1 + time || name) + tucker(img, {})", "gaussian", {}),
+    "slopes": ("y ~ age + time + (1 + time | name) + tucker(img, {})", "gaussian", {}),
+    "spline": ("sick ~ age + s(v1) + tucker(img, {})", "binomial", {}),
+    "spline sites": ("y ~ age + s(v1, by=C(sex)) + (1 | site) + tucker(img, {})", "gaussian", {}),
     "logistic people": ("sick ~ age + (1 | name) + tucker(img, {})", "binomial", {}),
     "counts": ("count ~ age + (1 | site) + tucker(img, {})", "negative_binomial", {}),
     "ordinal": ("grade ~ age + tucker(img, {})", "ordinal", {}),
@@ -36,6 +41,12 @@ MODELS = {
     "frailty": ("Surv(days, died) ~ age + (1 | site) + tucker(img, {})", "cox", {}),
     "symmetric": ("y ~ age + tucker(img, {}, symmetric=True)", "gaussian", {}),
     "firth": ("sick ~ age + tucker(img, {})", "binomial", {"bias_reduction": True}),
+    "firth ordinal": ("grade ~ age + tucker(img, {})", "ordinal", {"bias_reduction": True}),
+    "firth frailty": (
+        "Surv(days, died) ~ age + (1 | site) + tucker(img, {})",
+        "cox",
+        {"bias_reduction": True},
+    ),
 }
 each_model = pytest.mark.parametrize("name", MODELS)
 
@@ -82,7 +93,9 @@ def test_choices_from_the_data_follow_the_signal(name, term):
     assert np.corrcoef(np.tensordot(np.stack(DATA["img"]), coef, 2), DATA["v0"])[0, 1] > 0.5
 
 
-@pytest.mark.parametrize("name", ["sites", "ordinal", "cox", "symmetric", "firth"])
+@pytest.mark.parametrize(
+    "name", ["sites", "slopes", "spline", "ordinal", "cox", "symmetric", "firth"]
+)
 def test_cross_validation_equals_a_loop(name):
     formula, family, options = MODELS[name]
     halves = np.arange(240) < 120
@@ -93,6 +106,23 @@ def test_cross_validation_equals_a_loop(name):
         expected = fitted(name, data=DATA.iloc[train]).predict(DATA.iloc[test])
         assert_close(found.predictions.iloc[test, 0], expected, 1e-4)
     assert found.scores.loc["difference"].iloc[1] > 0
+
+
+@pytest.mark.parametrize("name", ["sites", "people", "logistic people", "ordinal people"])
+def test_leaving_one_out_of_a_mixed_model_equals_refits(name):
+    """At the fit's variances. The formula is exact for least squares, and otherwise one step."""
+    solution = (
+        fitted(name, '"full", penalty=ridge(0.05)', DATA[:80])._analysis.sample().fit.solution
+    )
+    problem, rows, total = solution.problem, np.arange(80), 0.0
+    for row in rows:
+        # A strength is for each observation, so fewer of them need more of it.
+        penalty = problem.terms[0].penalty._with(alpha=0.05 * 80 / 79)
+        refit = best_fit(problem.take(rows[rows != row]).changed(0, penalty=penalty), Options())
+        total += refit.iterate.held_out_deviances(problem.take(rows[[row]])).sum()
+    exact = problem.response.family.least_squares
+    assert_close(Criterion("loo").score(solution, [], []), total / 80, 1e-8 if exact else 0.05)
+    assert fitted(name, '"full", penalty=ridge()', tune="gcv").tensors["img"].coef[0, 1] > 0
 
 
 def test_people_stay_out_of_a_file_unless_asked_for(tmp_path):
@@ -184,6 +214,32 @@ def test_a_covariate_that_separates_gets_no_narrow_interval(name, tmp_path):
     assert np.isfinite(fitted(name).partial_test("age").conf_int()).all()
 
 
+@pytest.mark.parametrize("name", ["ordinal", "ordinal people"])
+def test_two_ordinal_studies_are_compared_with_thresholds_each(name):
+    coarser = DATA[120:].assign(grade=DATA["grade"].clip(1, 3))
+    first = fitted(name, data=DATA[:120])
+    assert first.homogeneity_test(fitted(name, data=coarser)).pvalue > 0.05
+    reversed_ = coarser.assign(img=[-x for x in coarser["img"]])
+    assert first.homogeneity_test(fitted(name, data=reversed_)).pvalue < 0.05
+
+
+def test_two_ordinal_studies_of_two_levels_have_the_ratio_of_logistic_ones():
+    def ratio(family):
+        halves = study()[:120], study()[120:]
+        one, other = (fit("sick ~ age + tucker(img, 'full')", half, family) for half in halves)
+        return one.homogeneity_test(other, method="lr").statistic
+
+    assert ratio("ordinal") == pytest.approx(ratio("binomial"), rel=1e-6)
+
+
+def test_leaving_out_an_ordinal_row_chooses_as_refitting_without_it_does():
+    data, formula = DATA[:80], "grade ~ age + tucker(img, 'full', penalty=ridge())"
+    each = [(np.delete(np.arange(80), row), [row]) for row in range(80)]
+    quick, refitted = (fit(formula, data, "ordinal", tune=tune) for tune in ("loo", each))
+    alphas = [result.tensors["img"].penalty.alpha for result in (quick, refitted)]
+    assert alphas[0] == pytest.approx(alphas[1], rel=0.3)
+
+
 def test_a_covariate_of_the_strata_is_named():
     result = fit("Surv(days, died) ~ age + sex + strata(sex)", DATA, "cox")
     assert warned(result, "'sex' do not vary") and not warned(fitted("cox"), "do not vary")
@@ -216,7 +272,7 @@ def test_the_warnings_offer_the_remedies():
         (lambda: fit("y ~ (1 | person / name)", DATA), "same groups"),
         (lambda: tg.glm("Surv(days, died) ~ age", DATA, "cox").cross_validate(240), "large folds"),
         (lambda: tg.sklearn.TensorGLMRegressor(family="cox").fit(DATA, DATA), "Surv"),
-        (lambda: fit("y ~ (1 + time | name)", DATA), r"\|\|"),
+        (lambda: fit("y ~ (1 + I(person % 2) | name)", DATA), r"\|\|"),
         (lambda: fitted("cox", data=DATA.assign(days=-1.0)), "negative|at least 0"),
         (lambda: fitted("cox", data=DATA.assign(died=0)), "event"),
         (lambda: fitted("ordinal", data=DATA.assign(grade=1)), "level"),
@@ -226,14 +282,12 @@ def test_the_warnings_offer_the_remedies():
         (lambda: fitted("cox", scale="X2"), "no variance"),
         (lambda: fitted("sites", scale=2.0), "cannot fix"),
         (lambda: fitted("ordinal", model={"var_weights": "copies"}), "freq_weights"),
-        (lambda: fitted("ordinal", "1, penalty=ridge()", tune="gcv"), "one row at a time"),
-        (lambda: fitted("logistic people", bias_reduction=True), "without random effects"),
-        (lambda: fitted("symmetric", bias_reduction=True), "binomial and Poisson"),
-        (lambda: fitted("sites", "1").term_test(method="lr"), "random effects"),
-        (lambda: fitted("sites").conf_int(method="bootstrap"), "no bootstrap"),
+        (lambda: fitted("cox", "1, penalty=ridge()", tune="gcv"), "one row at a time"),
+        (lambda: fitted("symmetric", bias_reduction=True), "is for the binomial"),
+        (lambda: fit("y ~ (1 | site) + (1 | name)", DATA).conf_int(method="bootstrap"), "cross"),
         (lambda: fitted("firth").conf_int(method="bootstrap"), "no bootstrap"),
         (lambda: fitted("sites").replication_test(study().assign(img=DATA["img"])), "clusters"),
-        (lambda: fitted("ordinal").get_prediction(), "which='linear'"),
+        (lambda: fitted("ordinal", cov_type="HC1").get_prediction(), "nonrobust"),
         (lambda: fitted("cox").predict(which="prob"), "ordinal"),
         (lambda: fitted("cox").survival(DATA.assign(sex=7), 1), "did not see"),
         (lambda: fitted("cox").survival(DATA, -1), "negative"),

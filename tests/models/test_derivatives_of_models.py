@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from studies import assert_close, derivative
 
 from tensorglm._arrays.passes.contractor import Contractor
-from tensorglm._likelihoods import MixedLikelihood, RandomBlock, factors, resolve_family
+from tensorglm._fitting.random_effects import RandomEffect, eliminated
+from tensorglm._likelihoods import resolve_family
+from tensorglm._likelihoods import weight as weight_module
 from tensorglm._structures import build_structure
 
 SEEDS = st.integers(0, 10**6)
@@ -35,16 +37,18 @@ def check(likelihood, rng):
     assert_close(root.T @ root, hessian)
     assert_close(weight.root_transposed(identity), root.T, 1e-10)
     assert_close(root.T @ weight.whitened(score), score, 1e-8)
-    assert_close(likelihood.by_subject().working(eta).score, score, 1e-6)
-    design = rng.normal(size=(len(eta), 2))
-    assert_close(likelihood.score_rows(eta, design).sum(axis=0), design.T @ score, 1e-8)
+    return eta, score
 
 
 @pytest.mark.parametrize("family", ["ordinal", "cox"])
 @given(SEEDS)
 def test_a_likelihood(family, seed):
     rng = np.random.default_rng(seed)
-    check(likelihood_of(family, rng), rng)
+    likelihood = likelihood_of(family, rng)
+    eta, score = check(likelihood, rng)
+    assert_close(likelihood.by_subject().working(eta).score, score, 1e-6)
+    design = rng.normal(size=(len(eta), 2))
+    assert_close(likelihood.score_rows(eta, design).sum(axis=0), design.T @ score, 1e-8)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "ordinal", "cox"])
@@ -52,15 +56,14 @@ def test_a_likelihood(family, seed):
 @given(SEEDS, st.integers(1, 3), st.sampled_from([0, 200]))
 def test_a_likelihood_with_random_effects(family, seed, count, dense_size):
     rng = np.random.default_rng(seed)
-    blocks = [
-        RandomBlock(
-            "", "", rng.integers(-1, 4, 14), rng.normal(size=14), 4, rng.choice([0, 0.5, 2])
-        )
-        for _ in range(count)
-    ]
+    blocks = []
+    for m in rng.integers(1, 3, count):
+        codes, values = rng.integers(-1, 4, 14), rng.normal(size=(14, m))
+        root = np.tril(rng.choice([0, 0.5, 2], (m, m)))
+        blocks.append(RandomEffect("", "", codes, values, 4, root))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(factors, "_DENSE_SIZE", dense_size)
-        check(MixedLikelihood.of(likelihood_of(family, rng), blocks), rng)
+        patch.setattr(weight_module, "_DENSE_SIZE", dense_size)
+        check(eliminated(likelihood_of(family, rng), blocks), rng)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 
 import tensorglm as tg
-from tensorglm._analysis import parameters
+from tensorglm._analysis import analysis
 from tensorglm._arrays.io.images import RawData
 from tensorglm._cli import main
 
@@ -178,6 +178,7 @@ def test_one_command_answers_all_three_questions(command, result, found, monkeyp
     scores = pd.read_csv("out/cross_validation.csv", index_col="score")
     np.testing.assert_allclose(scores[:3], result.model.cross_validate(3).scores, rtol=1e-6)
     page = Path("out/report.html").read_text("utf-8")
+    assert page.index("<h2>Methods") < page.index("We cross-validated")
     answers = ["The image helps", "Chance is an unlikely", "others: left front (positive"]
     places = [page.index(words) for words in (*answers, "<h2>Cross-validation", "<h2>Regions")]
     assert places == sorted(places)
@@ -196,7 +197,7 @@ def test_faults_of_the_atlas_do_not_waste_a_fit(command, capsys, monkeypatch):
 
 
 def test_a_model_too_large_for_its_covariance_still_predicts(command, result, monkeypatch, capsys):
-    monkeypatch.setattr(parameters, "_ROOM", 1000)
+    monkeypatch.setattr(analysis, "_ROOM", 1000)
     result.save("model.tgm")
     line = "predict model.tgm people.csv --image img=scan{id}.nii.gz --recode age 89+ 89 -o new.csv"
     assert main(line.split()) == 0 and "no intervals" in capsys.readouterr().err

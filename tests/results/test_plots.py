@@ -5,10 +5,12 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import tensorglm as tg
-from tensorglm._reporting.profiles import profiles
+from tensorglm._reporting.figures import profiles, rank_search
 
 
 @pytest.fixture(autouse=True)
@@ -107,3 +109,22 @@ def test_refusals():
 def test_importing_does_not_load_matplotlib():
     code = "import sys, tensorglm._cli; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("count", [4, 64])
+def test_factors_are_drawn_along_their_labels(count):
+    channels, times = [f"E{k}" for k in range(count)][::-1], [0.0, 0.1, 0.2, 0.4, 0.8]
+    data = tg.datasets.simulate(n=400, shape=(count, 5), ranks=1).data
+    coords = {"channel": channels, "seconds": times}
+    data["img"] = xr.DataArray(data["img"], coords, ("subject", "channel", "seconds"))
+    first, second = tg.glm("y ~ tucker(img, 1)", data).fit().tensors["img"].plot_factors().axes
+    assert [each.get_text() for each in first.get_xticklabels()] == channels
+    assert first.lines[-1].get_xdata().tolist() == first.get_xticks().tolist()
+    assert second.lines[-1].get_xdata().tolist() == times
+    assert (first.get_xlabel(), second.get_xlabel()) == ("channel", "seconds")
+
+
+@pytest.mark.parametrize(("low_rank", "explained"), [(0.99, True), (1.01, False)])
+def test_the_figure_of_ranks_says_why_a_lower_score_lost(low_rank, explained):
+    table = pd.DataFrame({"ranks": ["full", (1, 1)], "cv": [1.0, low_rank], "converged": True})
+    assert ("one standard error" in rank_search(table, "", None).get_xlabel()) == explained

@@ -38,7 +38,7 @@ def test_the_report_stands_alone_and_keeps_text_as_text(result, tmp_path):
     result.report(tmp_path / "report.html", threshold=0.05)
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert not page.tags & {"script", "u"}
-    assert len(page.links) == 8 and all(s.startswith("data:image/png") for s in page.links)
+    assert len(page.links) == 10 and all(s.startswith("data:image/png") for s in page.links)
     assert f"Term {NAME}" in page.text and result.methods() in page.text
     assert f"{result.deviance:.2f}" in page.text
     assert plt.get_fignums() == figures

@@ -53,7 +53,7 @@ def assert_same(one, other):
         assert_array_equal(one, other)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_files_of_every_format_open_for_good(version):
     result = tg.load(SAVED / f"format{version}.tgm")
     expected = json.loads((SAVED / f"format{version}.json").read_text())
@@ -63,10 +63,10 @@ def test_files_of_every_format_open_for_good(version):
     assert "C(site, Sum)[S.north]" in str(result.summary())
 
 
-@pytest.mark.parametrize("name", lasting_models.MODELS)
+@pytest.mark.parametrize("name", lasting_models.FILES)
 def test_files_of_every_model_open_for_good(name):
-    result = tg.load(SAVED / f"format2-{name}.tgm")
-    expected = json.loads((SAVED / f"format2-{name}.json").read_text())
+    result = tg.load(SAVED / f"{name}.tgm")
+    expected = json.loads((SAVED / f"{name}.json").read_text())
     for key, values in lasting_models.answers(name, result).items():
         assert_allclose(values, expected[key], rtol=1e-6, atol=1e-12, err_msg=key)
     assert result.tensors.keys() <= set(str(result.summary()).split())
@@ -156,7 +156,7 @@ def test_a_tuned_penalty_still_repeats_the_fit(tmp_path):
     # These names are fields of the saved format.
     options = {name: list(make()._options) for name, make in PENALTIES.items() if make()._options}
     assert options == {
-        "smooth": ["length", "modes"],
+        "smooth": ["length", "modes", "adjacency"],
         "elastic_net": ["l1_ratio"],
         "power": ["exponent"],
         "scad": ["a"],

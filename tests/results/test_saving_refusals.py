@@ -12,7 +12,7 @@ import pytest
 from saved_models import SAVED, members_of, rewritten
 
 import tensorglm as tg
-from tensorglm._saving import archive, loading, reading, versions
+from tensorglm._saving import archive, loading, versions
 
 GOOD = SAVED / "format1.tgm"
 MANIFEST = json.loads(members_of(GOOD)["manifest.json"])
@@ -149,7 +149,7 @@ def places(node, route=()):
 
 def test_a_wrong_value_anywhere_is_reported_as_a_fault_of_the_file(monkeypatch):
     whole = archive.read_archive(GOOD)
-    assert reading.record_from(versions.migrated(copy.deepcopy(whole)))
+    assert loading.record_from(versions.migrated(copy.deepcopy(whole)))
     for route in places(whole):
         manifest = node = copy.deepcopy(whole)
         for key in route[:-1]:

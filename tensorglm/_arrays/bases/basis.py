@@ -1,5 +1,6 @@
 """Bases: fixed or learned matrices that shrink each mode of an array before the fit."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,13 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.bases import matrices
 from tensorglm._arrays.bases.cells import averaging_matrix
+from tensorglm._arrays.bases.transforms import cohort_mean
+from tensorglm._arrays.cohorts.cohort import Cohort, widened
 from tensorglm._limits import require_memory
+from tensorglm._multilinear import unit_columns
 from tensorglm._types import Array, Shape
 from tensorglm.errors import InputError
 
 Sizes = int | Sequence[int | None]
+_EXTRA_LEVELS = 3
+_PIECE = 2**18
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,13 @@ class Basis:
         return self.label
 
     def matrix(self, length: int) -> Array:
-        """The (length, q) matrix of a fixed one-mode basis."""
+        """The (length, q) matrix of a fixed one-mode basis.
+
+        Parameters
+        ----------
+        length : int
+            The number of voxels along the mode.
+        """
         if self.build is None and not self.averages:
             raise InputError(f"{self!r} is learned from a cohort, so it has no matrix of its own.")
         alone = self if self.mode is None else mirror(0)
@@ -191,9 +202,7 @@ def wavelet(name: str, shape: Sizes) -> Basis:
             "use 'db2' (Daubechies' D4), 'sym4' or another of pywt.wavelist(kind='discrete')."
         )
     sizes = _sizes(shape, "wavelet")
-    return Basis(
-        f"wavelet({name!r}, {sizes})", sizes, partial(matrices.wavelet_matrix, name.lower())
-    )
+    return Basis(f"wavelet({name!r}, {sizes})", sizes, partial(wavelet_matrix, name.lower()))
 
 
 def dct(shape: Sizes) -> Basis:
@@ -216,7 +225,7 @@ def dct(shape: Sizes) -> Basis:
     >>> tg.downsize(np.ones((3, 20, 30)), [None, tg.dct(5)]).shape
     (3, 20, 5)
     """
-    return _named("dct", shape, matrices.cosine_matrix)
+    return _named("dct", shape, cosine_matrix)
 
 
 def fourier(shape: Sizes) -> Basis:
@@ -241,7 +250,7 @@ def fourier(shape: Sizes) -> Basis:
     >>> tg.downsize(np.ones((3, 24, 7)), tg.fourier((5, None))).shape
     (3, 5, 7)
     """
-    return _named("fourier", shape, matrices.fourier_matrix)
+    return _named("fourier", shape, fourier_matrix)
 
 
 def pca(shape: Sizes) -> Basis:
@@ -294,7 +303,7 @@ def mirror(mode: int) -> Basis:
     """
     if not _is_integer(mode):
         raise InputError(f"mirror({mode!r}) needs the number of one mode, such as mirror(0).")
-    return Basis(f"mirror({mode})", build=matrices.mirror_matrix, mode=int(mode))
+    return Basis(f"mirror({mode})", build=mirror_matrix, mode=int(mode))
 
 
 BASES: dict[str, Callable[..., Basis]] = {
@@ -320,3 +329,62 @@ def _sizes(shape: Any, name: str) -> int | tuple[int | None, ...]:
             "each mode, such as (12, 14, 12)."
         )
     return tuple(None if q is None else int(q) for q in sizes) if several else int(shape)
+
+
+def wavelet_matrix(name: str, p: int, q: int) -> Array:
+    """q periodic scaling functions on p voxels, for any q, where a transform could only halve."""
+    import pywt
+
+    levels = math.ceil(math.log2(p / q))
+    if q * 2**levels != p:
+        levels += _EXTRA_LEVELS
+    functions = np.eye(q)
+    for _ in range(levels):
+        functions = pywt.idwt(functions, None, name, mode="periodization", axis=0)
+    # Average onto the voxels: differences of the integral, which is piecewise linear.
+    integral = np.vstack([np.zeros(q), np.cumsum(functions, axis=0)])
+    cell, part = np.divmod(np.arange(p + 1) * len(functions), p)
+    inside = functions[np.minimum(cell, len(functions) - 1)] * (part / p)[:, np.newaxis]
+    # The polar factor is the orthonormal matrix nearest to them, so each stays in its place.
+    left, _, right = np.linalg.svd(np.diff(integral[cell] + inside, axis=0), full_matrices=False)
+    return left @ right
+
+
+def cosine_matrix(p: int, q: int) -> Array:
+    return unit_columns(np.cos(np.pi / p * np.outer(np.arange(p) + 0.5, np.arange(q))))[0]
+
+
+def fourier_matrix(p: int, q: int) -> Array:
+    column = np.arange(q)
+    angles = 2 * np.pi / p * np.outer(np.arange(p), (column + 1) // 2)
+    cosine = (column % 2 == 1) | (column == 0)
+    return unit_columns(np.where(cosine, np.cos(angles), np.sin(angles)))[0]
+
+
+def mirror_matrix(p: int, q: int) -> Array:
+    return unit_columns(np.eye(p, q) + np.eye(p, q)[::-1])[0]
+
+
+def principal_matrices(cohort: Cohort, sizes: dict[int, int]) -> list[Array | None]:
+    """For each mode in `sizes`, the leading eigenvectors of the centred cohort's covariance."""
+    # Centring in a pass of its own keeps the precision of images with a large mean.
+    mean = cohort_mean(cohort)
+    lengths = [cohort.shape[mode] for mode in sizes]
+
+    def scatter(block: Array) -> Array:
+        grams = [np.zeros((p, p)) for p in lengths]
+        for _, piece in widened(block, _PIECE):
+            centred = piece - mean
+            for gram, mode in zip(grams, sizes, strict=True):
+                fibres = np.moveaxis(centred, mode + 1, -1).reshape(-1, len(gram))
+                gram += fibres.T @ fibres
+        return np.concatenate([gram.ravel() for gram in grams])
+
+    packed = np.split(cohort.sum(scatter), np.cumsum(np.square(lengths))[:-1])
+    matrices: list[Array | None] = [None] * len(cohort.shape)
+    for (mode, q), p, gram in zip(sizes.items(), lengths, packed, strict=True):
+        vectors = np.linalg.eigh(gram.reshape(p, p))[1][:, ::-1][:, :q]
+        # The first entry near the largest is made positive; rounding must not break a tie.
+        leading = (np.abs(vectors) >= (1 - 1e-6) * np.abs(vectors).max(axis=0)).argmax(axis=0)
+        matrices[mode] = vectors * np.sign(vectors[leading, np.arange(q)])
+    return matrices

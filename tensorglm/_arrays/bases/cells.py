@@ -2,7 +2,6 @@
 
 import math
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -30,34 +29,35 @@ def cell_means(block: Array, sides: Shape) -> Array:
     if len(block) == 1 and block.flags.f_contiguous and not block.flags.c_contiguous:
         return cell_means(block[0].T[np.newaxis], sides[::-1])[0].T[np.newaxis]
     means = np.zeros((len(block), *cell_shape(shape, sides)))
-    # Brain images have empty margins, and lesion maps are mostly empty.
-    used = np.flatnonzero(occupied(block[0])) if len(block) == 1 else np.array([0, shape[0] - 1])
-    if len(used):
-        first, stop = used[0] // sides[0], used[-1] // sides[0] + 1
-        sums, dtype = block[:, first * sides[0] : stop * sides[0]], _sum_type(block.dtype, sides)
-        for axis, side in enumerate(sides, 1):
-            sums = _sums_along(sums, axis, side, dtype)
-        lengths = [cell_lengths(p, side) for p, side in zip(shape, sides, strict=True)]
-        voxels = reduce(np.multiply.outer, [lengths[0][first:stop], *lengths[1:]])
-        np.divide(sums, voxels, out=means[:, first:stop])
+    box = occupied_box(block)
+    cells = [slice(each.start // k, -(-each.stop // k)) for each, k in zip(box, sides, strict=True)]
+    whole = (slice(each.start * k, each.stop * k) for each, k in zip(cells, sides, strict=True))
+    sums, dtype = block[:, *whole], _sum_type(block.dtype, sides)
+    for axis, side in enumerate(sides, 1):
+        sums = _sums_along(sums, axis, side, dtype)
+    lengths = [cell_lengths(p, k)[each] for p, k, each in zip(shape, sides, cells, strict=True)]
+    np.divide(sums, reduce(np.multiply.outer, lengths), out=means[:, *cells])
     return means
 
 
-def occupied(subject: Array) -> Array:
-    """Which slices along the first mode hold anything but zeros."""
-    slices = np.ascontiguousarray(subject).reshape(len(subject), -1)
-    return np.asarray(slices.view(np.uint8).max(axis=1) > 0)
+def occupied_box(block: Array) -> tuple[slice, ...]:
+    """A slice for each mode, outside which a lone subject is zero. Several get the whole array.
 
-
-def occupied_box(block: Array) -> Any:
-    """An index into a lone subject's array that leaves out the empty slices at its ends."""
-    subject = block[0]
-    if len(block) > 1 or subject.ndim < 2 or not subject.flags.forc:
-        return (...,)
-    turned = not subject.flags.c_contiguous
-    used = np.flatnonzero(occupied(subject.T if turned else subject))
-    span = slice(used[0], used[-1] + 1) if len(used) else slice(1)
-    return (..., span) if turned else (span, ...)
+    Brain images have empty margins, and lesion maps are mostly empty.
+    """
+    subject = block[0] if len(block) == 1 else None
+    if subject is None or not subject.flags.forc or (subject.flat[0] and subject.flat[-1]):
+        return tuple(slice(0, length) for length in block.shape[1:])
+    if not subject.flags.c_contiguous:
+        return occupied_box(subject.T[np.newaxis])[::-1]
+    # As bytes, a NaN counts too, and the comparisons are the quickest.
+    box, rest = [], subject.reshape(-1).view(np.uint8)
+    for length in subject.shape:
+        slices = rest.reshape(length, -1)
+        used = np.flatnonzero(slices.max(axis=1))
+        box.append(slice(int(used[0]), int(used[-1]) + 1) if len(used) else slice(0, 1))
+        rest = slices[box[-1]].max(axis=0)
+    return tuple(box)
 
 
 def on_voxels(values: Array, shape: Shape, sides: Shape | None) -> Array:

@@ -9,9 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tensorglm._arrays.bases.cells import cell_means
-from tensorglm._arrays.bases.projection import Matrices, change_basis, multiply, projected_shape
-from tensorglm._arrays.bases.reduction import Reduction
-from tensorglm._arrays.cohorts.blocks import sealed
+from tensorglm._arrays.bases.reduction import (
+    Matrices,
+    Reduction,
+    change_basis,
+    multiply,
+    projected_shape,
+)
+from tensorglm._arrays.cohorts.cohort import sealed
 from tensorglm._arrays.io.grid import Grid
 from tensorglm._limits import require_memory
 from tensorglm._types import Array, Shape
@@ -39,7 +44,7 @@ class Geometry:
     description: str = ""
     cells: Shape | None = None
     transform: str | None = None
-    #: For "standardize", what each voxel or cell is multiplied by.
+    #: For "standardize", what each voxel or cell is multiplied by. For "tangent", the whitener.
     scale: Array | None = None
     #: The rule that chose the mask, if one did. A NaN then counts as zero.
     present: str = ""
@@ -47,7 +52,7 @@ class Geometry:
     coding: float | None = None
     #: A function is called when the maps are first needed.
     coverage: Coverage | Callable[[], Coverage] = Coverage()
-    #: Two modes in which the arrays are symmetric. They have one matrix, and no diagonal in `mask`.
+    #: Two modes in which the arrays are symmetric. They have one matrix.
     tied: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
@@ -94,8 +99,8 @@ class Geometry:
     @property
     def reduction(self) -> Reduction:
         """The steps that follow the mask."""
-        fill = bool(self.present)
-        return Reduction(fill, self.cells, None, self.transform, self.scale, self.after_cells)
+        steps = self.cells, None, self.transform, self.scale, self.after_cells
+        return Reduction(bool(self.present), *steps, self.tied)
 
     def region_weights(self, region: Array) -> Array:
         """Weights whose inner product with a working array is the mean over a region.

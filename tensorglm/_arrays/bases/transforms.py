@@ -1,4 +1,4 @@
-"""What `transform=` does to the values. Every transform leaves a zero as it is."""
+"""What `transform=` does to the values. All but "tangent" leave a zero as it is."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -54,9 +54,13 @@ TRANSFORMS = {
         "diagonal of ones)",
     ),
     "unit_length": Transform("each subject's values over their Euclidean norm", _unit_length),
-    # Its divisors are learned, and applied as the scale of a `Reduction`.
+    # These two are applied by a `Reduction`, with what they have learned as its scale.
     "standardize": Transform("each over its standard deviation in the training data", np.asarray),
+    "tangent": Transform(
+        "the matrix logarithm, after whitening by the training subjects' geometric mean", np.asarray
+    ),
 }
+LEARNED = ("standardize", "tangent")
 
 
 def check_transform(name: Any) -> None:

@@ -9,9 +9,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from tensorglm._arrays.cohorts import blocks
-from tensorglm._arrays.cohorts.blocks import WIDE_BLOCK_BYTES, Block, BlockCohort, Job, Rows, T
-from tensorglm._arrays.cohorts.cohort import Kernel
+from tensorglm._arrays.cohorts.cohort import (
+    WIDE_BLOCK_BYTES,
+    Block,
+    BlockCohort,
+    Job,
+    Kernel,
+    Merge,
+    Rows,
+    T,
+    as_slice,
+    cut_at,
+    sealed,
+)
 from tensorglm._arrays.cohorts.scans import ScanCohort, read_scans
 from tensorglm._arrays.io.scan import filled
 from tensorglm._runtime import SERIAL, active_client, current, in_dask_task, running
@@ -60,11 +70,11 @@ class DaskCohort(BlockCohort):
             _merge_on_workers(self._tasks(kernel, columns), partial(reduce, operator.add))
         )
 
-    def fold(self, job: Job[T], merge: blocks.Merge[T], advance: Any = None) -> T:
+    def fold(self, job: Job[T], merge: Merge[T], advance: Any = None) -> T:
         return _merge_on_workers(self._tasks(job, [np.arange(len(self))]), merge)
 
     def _cut(self, wide: bool) -> list[Block]:
-        return blocks.cut_at(self.rows, self.edges)
+        return cut_at(self.rows, self.edges)
 
     def _results(self, job: Job[T], columns: Sequence[Array], *_: Any, **__: Any) -> Iterator[T]:
         return iter(_compute(self._tasks(job, columns)))
@@ -77,7 +87,7 @@ class DaskCohort(BlockCohort):
         for where, _ in self._blocks(False):
             rows = self.rows[where]
             k = int(np.searchsorted(self.edges, rows[0], side="right")) - 1
-            run = partial(_run, blocks.as_slice(rows - self.edges[k]), [c[where] for c in columns])
+            run = partial(_run, as_slice(rows - self.edges[k]), [c[where] for c in columns])
             tasks.append(_delayed(run)(held.get(k, self.pieces[k]), shared))
         return tasks
 
@@ -90,10 +100,10 @@ def _delayed(value: Any) -> Any:
 
 def _run(rows: Rows, columns: list[Array], piece: Any, shared: SimpleNamespace) -> Any:
     with running(SERIAL):
-        return shared.job(blocks.sealed(filled(piece)[rows], shared.mask), *columns)
+        return shared.job(sealed(filled(piece)[rows], shared.mask), *columns)
 
 
-def _merge_on_workers(tasks: list[Any], merge: blocks.Merge[T]) -> T:
+def _merge_on_workers(tasks: list[Any], merge: Merge[T]) -> T:
     combine = _delayed(merge)
     while len(tasks) > 1:
         tasks = [combine(tasks[k : k + _FAN_IN]) for k in range(0, len(tasks), _FAN_IN)]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorglm._arrays.io import images, matlab, text
+from tensorglm._arrays.io import images, matlab, recordings, text
 from tensorglm._arrays.io.compressed import (
     COMPRESSIONS,
     check_length,
@@ -47,6 +47,7 @@ FORMATS: dict[tuple[str, ...], Callable[[str], Scan]] = {
     (".hdr", ".img", ".gii", ".mnc", ".head", ".brik", ".par", ".rec"): images.by_nibabel,
     (".npy",): _numpy,
     (".mat",): matlab.open_matlab,
+    (".fif",): recordings.open_fif,
     (".txt", ".csv", ".tsv", ".dat", ".1d"): text.open_text,
 }
 
@@ -61,7 +62,9 @@ def is_array_file(path: Any) -> bool:
 
 
 def open_scan(entry: Any) -> Scan:
-    """The header of a path, an image or an array."""
+    """The header of a path, an image, a recording or an array."""
+    if recordings.is_recording(entry):
+        return recordings.from_recording(entry)
     if not is_path(entry):
         return images.from_image(entry) if is_image(entry) else from_array(entry)
     path, variable = matlab.split_variable(os.fspath(entry).strip())

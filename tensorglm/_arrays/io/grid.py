@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ class Grid:
     labels: Axes = ()
     #: For a CIFTI file, the XML that describes its axes.
     cifti: str | None = None
+    #: Why the header cannot be trusted about left and right, as the end of a sentence.
+    doubt: str | None = None
 
     @property
     def oriented(self) -> bool:
@@ -42,6 +45,20 @@ class Grid:
         """The labels that are more than positions, with one entry for each mode."""
         axes = (*self.labels, *[None] * len(self.shape))[: len(self.shape)]
         return tuple(None if axis and _only_positions(axis) else axis for axis in axes)
+
+    def mode_name(self, mode: int) -> str:
+        axis = self.axes[mode]
+        return axis.name if axis and axis.name else f"mode {mode}"
+
+    def mode(self, key: Any, argument: str) -> int:
+        """The mode that a key of this argument means, by its name or its number."""
+        names = [axis and axis.name for axis in self.axes]
+        if isinstance(key, str) and key in names:
+            return names.index(key)
+        if isinstance(key, Integral) and -len(names) <= int(key) < len(names):
+            return int(key) % len(names)
+        known = ", ".join(f"{d} ({name!r})" if name else str(d) for d, name in enumerate(names))
+        raise InputError(f"{argument} has the key {key!r}, but the arrays' modes are {known}.")
 
     def matched(self, expected: "Grid") -> tuple[Order | None, str | None]:
         """How to put an array in the expected labels' order, and any difference that remains."""
@@ -77,6 +94,8 @@ class Grid:
 def remedy_for(difference: str) -> str:
     if " labels " in difference or " modes " in difference:
         return "Give them the same labels, or pass plain arrays to match them by position."
+    if " vertices of " in difference:
+        return "To use one hemisphere for the other, pass the values as plain arrays."
     return "Resample them to it."
 
 
@@ -92,6 +111,7 @@ def commonest(grids: Sequence[Grid]) -> Grid:
         grids = _most(
             placed, lambda g: (np.round(g.affine / MILLIMETRES[g.unit], 2) + 0.0).tobytes()
         )
+        grids = _most(grids, lambda g: g.doubt)
     labelled = [g for g in grids if any(axis and not axis.weak for axis in g.labels)]
     labelled = labelled or [g for g in grids if any(g.labels)]
     if not labelled:

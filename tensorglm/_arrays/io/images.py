@@ -17,6 +17,8 @@ from tensorglm._types import Array, Shape
 
 _CIFTI_INTENTS = range(3000, 3100)
 _UNITS = {1: "meter", 2: "mm", 3: "micron"}
+_MIRRORED = "has a qform and an sform that disagree about left and right"
+_ANALYZE = "is in the Analyze format, which does not record left and right"
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,12 @@ def from_image(image: Any) -> Scan:
         return _gifti(image)
     data = image.dataobj
     shape = tuple(map(int, data.shape))
+    if hasattr(data, "minc_file"):
+        return _minc(image)
     cifti = hasattr(image, "nifti_header")
     grid = _cifti_grid(image.header, shape) if cifti else _grid(shape, image.affine, image.header)
+    if _is_plain_analyze(image):
+        grid = replace(grid, space_code=0, doubt=_ANALYZE)
     if type(data) is ArrayProxy and isinstance(data.file_like, str) and data.order == "F":
         path, scaling = os.path.abspath(data.file_like), (float(data.slope), float(data.inter))
         return _raw_scan(RawData(path, shape, data.dtype, data.offset, *scaling), grid)
@@ -75,6 +81,29 @@ def from_image(image: Any) -> Scan:
     if isinstance(data, np.ndarray):
         return Scan(grid, stored, partial(filled, data))
     return Scan(grid, np.dtype(float), partial(np.asarray, data, float))
+
+
+def _is_plain_analyze(image: Any) -> bool:
+    """Whether its affine is only nibabel's guess, and comes from neither SPM nor the caller."""
+    import nibabel as nib
+
+    if not isinstance(image, nib.AnalyzeImage) or isinstance(image, nib.Nifti1Pair):
+        return False
+    beside = getattr(image.file_map.get("mat"), "filename", None)
+    guessed = image.affine is not None and np.allclose(image.affine, image.header.get_best_affine())
+    return guessed and not (beside and os.path.exists(beside))
+
+
+def _minc(image: Any) -> Scan:
+    """MINC names its axes, and usually puts time first. Here the three of space come first."""
+    names, data = image.dataobj.minc_file._dim_names, image.dataobj
+    order = sorted(range(len(names)), key=lambda axis: not names[axis].endswith("space"))
+    grid = _grid(tuple(int(data.shape[axis]) for axis in order), image.affine, image.header)
+    return Scan(grid, np.dtype(float), partial(_transposed, data, order))
+
+
+def _transposed(data: Any, order: list[int]) -> Array:
+    return np.asarray(data, float).transpose(order)
 
 
 def by_nibabel(path: str) -> Scan:
@@ -126,7 +155,7 @@ def _raw_scan(data: RawData, grid: Grid) -> Scan:
 
 
 def _grid(shape: Shape, affine: Array | None, header: Any) -> Grid:
-    shape, code, unit = trimmed(shape, keep=3), None, None
+    shape, code, unit, doubt = trimmed(shape, keep=3), None, None, None
     if affine is None:
         return Grid(shape)
     if "sform_code" in getattr(header, "keys", tuple)():
@@ -134,9 +163,23 @@ def _grid(shape: Shape, affine: Array | None, header: Any) -> Grid:
         unit = _UNITS.get(int(header["xyzt_units"]) % 8)
         if not code and not np.allclose(affine, header.get_base_affine(), atol=1e-4):
             code = None  # an image in memory whose affine has not reached its header
+        if _is_mirrored(header):
+            code, doubt = 0, _MIRRORED
     affine = np.array(affine, float)
     affine[:3] *= MILLIMETRES[unit]
-    return Grid(shape, affine, code, unit)
+    return Grid(shape, affine, code, unit, doubt=doubt)
+
+
+def _is_mirrored(header: Any) -> bool:
+    """Some programs go by the sform and others by the qform, so neither can be believed."""
+    if not (header["sform_code"] and header["qform_code"]):
+        return False
+    try:
+        one, other = header.get_sform()[:3, :3], header.get_qform()[:3, :3]
+    except Exception:  # a qform that cannot be read contradicts nothing
+        return False
+    reversed_x = one[0] @ other[0] < -0.7 * np.linalg.norm(one[0]) * np.linalg.norm(other[0])
+    return bool(reversed_x or np.linalg.det(one) * np.linalg.det(other) < 0)
 
 
 @lru_cache(maxsize=16)
@@ -209,10 +252,19 @@ def _shared(value: Any) -> Any:
 
 
 def _gifti(image: Any) -> Scan:
-    """One data array as it is; several, such as a time series, side by side on a last mode."""
-    arrays = [np.asarray(each.data) for each in image.darrays]
-    if len({array.shape for array in arrays}) != 1 or image.get_arrays_from_intent("triangle"):
+    """One data array as it is; several, such as a time series, side by side on a last mode.
+
+    A mesh beside them is left out, and the structure that the file names becomes the first mode's.
+    """
+    points, faces, nodes = map(image.get_arrays_from_intent, ("pointset", "triangle", "node index"))
+    held = [each for each in image.darrays if each not in (*points, *faces, *nodes)]
+    arrays = [np.asarray(each.data) for each in held or ([] if faces else points)]
+    if len({array.shape for array in arrays}) != 1:
         raise Unusable("is a mesh, or has no data arrays of one shape; give the values on the mesh")
     values = arrays[0] if len(arrays) == 1 else np.stack(arrays, axis=-1)
     require_real(values.dtype)
-    return Scan(Grid(values.shape), values.dtype, partial(np.asarray, values))
+    named = (each.meta.get("AnatomicalStructurePrimary") for each in (image, *image.darrays))
+    structure = " and ".join(dict.fromkeys(filter(None, named)))
+    vertices = Axis.of(structure, nodes[0].data if nodes else None)
+    grid = Grid(values.shape, labels=(_shared(vertices),) if vertices else ())
+    return Scan(grid, values.dtype, partial(np.asarray, values))

@@ -1,15 +1,25 @@
 """The labels along an array's modes, and how one array is put in the order of another."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tensorglm._types import Array
 
 Label = str | int | float
+# GIFTI's names for a hemisphere, which become the name of the mode of vertices.
+_SIDED = re.compile(r"[A-Z][\w ]+(Left|Right)")
+
+
+class Sensor(NamedTuple):
+    """A channel's kind, such as "eeg", and its place on the head in metres: 0 if it is unknown."""
+
+    kind: str
+    place: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,8 @@ class Axis:
     name: str | None = None
     labels: tuple[Label, ...] | None = None
     weak: bool = field(default=False, compare=False)
+    #: For a mode of channels, one for each. They may differ between subjects who share the labels.
+    sensors: tuple[Sensor, ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, name: Any, labels: Iterable[Any] | None, weak: bool = False) -> "Axis | None":
@@ -70,6 +82,10 @@ def order_like(axes: Axes, expected: Axes) -> Order | None:
 
 
 def _modes(names: list[Any], expected: list[Any]) -> tuple[int, ...]:
+    if names[0] != expected[0] and all(
+        _SIDED.fullmatch(each[0] or "") for each in (names, expected)
+    ):
+        raise Unmatched(f"has the vertices of {names[0]}, not of {expected[0]}")
     if not any(
         name and name in expected and name not in expected[d : d + 1]
         for d, name in enumerate(names)

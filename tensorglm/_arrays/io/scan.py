@@ -14,7 +14,7 @@ from tensorglm._arrays.io.grid import Grid, is_real
 from tensorglm._arrays.io.labels import Order, axes_of
 from tensorglm._limits import require_memory
 from tensorglm._types import Array, Shape
-from tensorglm.errors import InputError, LimitError
+from tensorglm.errors import DataWarning, InputError, LimitError, _warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,11 @@ class Unusable(Exception):
 
 class ReadFailure(InputError):
     """A file could not be read."""
+
+
+def warn_of_sides(scan: Scan, what: str) -> None:
+    if scan.grid.doubt:
+        _warn(f"{what} {scan.grid.doubt}. Check that it is not mirrored.", DataWarning)
 
 
 def require_real(dtype: np.dtype) -> None:

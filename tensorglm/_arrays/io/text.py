@@ -1,6 +1,5 @@
 """Matrices as text, with or without a header row and a column of row names."""
 
-import csv
 import os
 import re
 from dataclasses import dataclass, replace
@@ -8,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from tensorglm._arrays.io import delimited
 from tensorglm._arrays.io.compressed import read_all
 from tensorglm._arrays.io.grid import Grid
 from tensorglm._arrays.io.labels import Axis
@@ -20,7 +20,7 @@ _WHOLE = re.compile(r"\d+")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """Whether a file has a header, and whether its rows begin with names."""
 
     header: bool = False
@@ -33,7 +33,7 @@ def open_text(path: str) -> Scan:
     top, body = rows[0], rows[1:]
     # R writes no corner, so its header is one short.
     if len(body) > 1 and all(len(row) == len(top) + 1 for row in body):
-        return _scan(path, [["", *top], *body], Layout(True, True))
+        return _scan(path, [["", *top], *body], TextLayout(True, True))
     if odd := [number for number, row in enumerate(rows, 1) if len(row) != len(top)]:
         raise Unusable(
             f"has {len(top)} cells in its first row and {len(rows[odd[0] - 1])} in row {odd[0]}"
@@ -41,29 +41,31 @@ def open_text(path: str) -> Scan:
     plain = _evident_layout(top, body)
     readings = []
     for layout in dict.fromkeys(
-        [Layout(True, True), Layout(True, plain.names), Layout(plain.header, True)]
+        [TextLayout(True, True), TextLayout(True, plain.names), TextLayout(plain.header, True)]
     ):
         if layout != plain and (reading := _numbered(path, rows, plain, layout)) is not None:
             readings.append(reading)
     return replace(_scan(path, rows, plain), readings=tuple(readings))
 
 
-def _evident_layout(top: list[str], body: list[list[str]]) -> Layout:
+def _evident_layout(top: list[str], body: list[list[str]]) -> TextLayout:
     if not body or len(top) == 1:
-        return Layout(bool(body) and _is_text(top[0]))
+        return TextLayout(bool(body) and _is_text(top[0]))
     corner, first = top[0], [row[0] for row in body]
     both = len(top) > 2 and _distinct(first) and sorted(top[1:]) == sorted(first)
     if sum(map(_is_text, first)) > len(first) / 2:
-        return Layout(both or not _is_text(corner) or any(map(_is_text, top[1:])), True)
+        return TextLayout(both or not _is_text(corner) or any(map(_is_text, top[1:])), True)
     if any(map(_is_text, top)):
-        return Layout(True, both or not corner or (_counts(first) and _has_fractions(body)))
+        return TextLayout(True, both or not corner or (_counts(first) and _has_fractions(body)))
     # An empty corner among numbers could be a missing value, unless the edges look like labels.
     whole = _distinct(first) and all(map(_WHOLE.fullmatch, first))
     cornered = not corner and (both or (whole and (_counts(first) or _has_fractions(body))))
-    return Layout(cornered, cornered)
+    return TextLayout(cornered, cornered)
 
 
-def _numbered(path: str, rows: list[list[str]], plain: Layout, layout: Layout) -> Scan | None:
+def _numbered(
+    path: str, rows: list[list[str]], plain: TextLayout, layout: TextLayout
+) -> Scan | None:
     """The reading in which numbers along the edges are labels, if they could be."""
     cells = [row[layout.names :] for row in rows[layout.header :]]
     new = [rows[0][layout.names :]] if layout.header and not plain.header else []
@@ -90,7 +92,7 @@ def _could_label(cells: list[str], square: bool) -> bool:
     return bool((steps > 0).all() or (steps < 0).all() or (square and not (values % 1).any()))
 
 
-def _scan(path: str, rows: list[list[str]], layout: Layout) -> Scan:
+def _scan(path: str, rows: list[list[str]], layout: TextLayout) -> Scan:
     body = rows[layout.header :]
     shape = (len(body), len(rows[0]) - layout.names)
     labels = (
@@ -110,7 +112,7 @@ def _axis(labels: list[str]) -> Axis | None:
     return axis and replace(axis, weak=_counts(labels) and labels[0] == "0")
 
 
-def _matrix(path: str, layout: Layout) -> Array:
+def _matrix(path: str, layout: TextLayout) -> Array:
     rows = [row[layout.names :] for row in _rows(path)[layout.header :]]
     try:
         return np.array(rows, float)
@@ -126,25 +128,17 @@ def _matrix(path: str, layout: Layout) -> Array:
 
 def _rows(path: str) -> list[list[str]]:
     require_memory(16 * os.path.getsize(path), f"Reading {path}", "Save it as .npy.")
-    content = read_all(path)
-    try:
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    except UnicodeDecodeError:
-        text = content.decode("cp1252")
+    text = delimited.decode(read_all(path), "it", None, quiet=True)
+    text, mark = delimited.declared_separator(text)
     lines = [kept for line in text.splitlines() if (kept := _uncommented(line)).strip(" \t,;")]
     if not lines:
         raise Unusable("is empty")
     # The last line is surely numbers, whereas the names in a header may hold any mark.
     last = re.sub(r'"[^"]*"', "", lines[-1])
-    mark = next((mark for mark in "\t;,|" if mark in last.strip()), " ")
-    if mark == " " or (mark == "\t" and re.search(r"\d +[-\d]", last.partition("\t")[2])):
+    mark = mark or delimited.find_separator(last.strip()[:500], "\t;,|")
+    if not mark or (mark == "\t" and re.search(r"\d +[-\d]", last.partition("\t")[2])):
         mark, lines = " ", [" ".join(line.split()) for line in lines]
-    rows = [
-        [cell.strip() for cell in row]
-        for row in csv.reader(lines, delimiter=mark, skipinitialspace=True)
-    ]
+    rows = [row.cells for row in delimited.split_rows("\n".join(lines), "it", mark)]
     if mark == "\t":  # tabs may only indent the rows, or line up the columns
         packed = [list(filter(None, row)) for row in rows]
         rows = packed if len(set(map(len, rows))) > 1 and len(set(map(len, packed))) == 1 else rows

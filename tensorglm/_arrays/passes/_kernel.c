@@ -248,8 +248,46 @@ static PyObject *accumulate(PyObject *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+TILE void moment_rows(const double *x, const double *vector, idx voxels, double *out, const int rows) {
+    vec sums[4][3] = {{{0}}};
+    const idx whole = voxels / LANES * LANES;
+    for (idx i = 0; i < whole; i += LANES)
+        UNROLL for (int r = 0; r < rows; r++) {
+            const vec values = *(const vec *)(x + r * voxels + i);
+            sums[r][0] += values * *(const vec *)(vector + i);
+            sums[r][1] += values;
+            sums[r][2] += values * values;
+        }
+    UNROLL for (int r = 0; r < rows; r++, x += voxels, out += 3) {
+        UNROLL for (int k = 0; k < 3; k++)
+            out[k] = sums[r][k][0] + sums[r][k][1] + sums[r][k][2] + sums[r][k][3];
+        for (idx i = whole; i < voxels; i++)
+            out[0] += x[i] * vector[i], out[1] += x[i], out[2] += x[i] * x[i];
+    }
+}
+
+static FAST void all_moments(const double *x, const double *vector, idx voxels, idx count, double *out) {
+    idx i = 0;
+    for (; i + 4 <= count; i += 4) moment_rows(x + i * voxels, vector, voxels, out + 3 * i, 4);
+    for (; i < count; i++) moment_rows(x + i * voxels, vector, voxels, out + 3 * i, 1);
+}
+
+/* moments(arrays, vector, results) gives each row's product with the vector, its sum, and its sum
+ * of squares. */
+static PyObject *moments(PyObject *self, PyObject *args) {
+    Py_buffer arrays, vector, results;
+    if (!PyArg_ParseTuple(args, "y*y*w*", &arrays, &vector, &results)) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    all_moments(arrays.buf, vector.buf, vector.len / 8, results.len / 24, results.buf);
+    Py_END_ALLOW_THREADS
+    Py_buffer *held[] = {&arrays, &vector, &results};
+    for (int i = 0; i < 3; i++) PyBuffer_Release(held[i]);
+    Py_RETURN_NONE;
+}
+
 static PyMethodDef methods[] = {{"contract", contract, METH_VARARGS, NULL},
                                 {"accumulate", accumulate, METH_VARARGS, NULL},
+                                {"moments", moments, METH_VARARGS, NULL},
                                 {NULL, NULL, 0, NULL}};
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, methods};
 

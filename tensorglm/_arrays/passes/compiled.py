@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensorglm._arrays.cohorts.cohort import widened
 from tensorglm._multilinear import columnwise
 from tensorglm._types import Array, Shape
 
@@ -19,6 +20,8 @@ _VERSION = 3
 # The kernel's vectors hold this many values.
 _LANES = 4
 _SUBJECT = -1
+# A widened piece of this size stays in the cache.
+_PIECE_VALUES = 24_000
 
 
 def _loaded() -> Any:
@@ -193,6 +196,21 @@ def weighted_sums(arrays: Array, rows: Array, weights: Array) -> Array:
         arrays, voxels, arrays.itemsize, _checked(rows, arrays, voxels), weights, totals
     )
     return totals
+
+
+def moments(block: Array, vector: Array) -> Array:
+    """(b, 3): each subject's product with a flat vector, its sum, and its sum of squares."""
+    results, vector = np.empty((len(block), 3)), np.require(vector, float, ["C", "A"])
+    built = hasattr(kernel, "moments")  # a checkout may hold a kernel from before it had them
+    whole = built and block.dtype == float and block.flags.c_contiguous
+    for rows, piece in widened(block, block.size if whole else _PIECE_VALUES):
+        flat = piece.reshape(len(piece), len(vector))
+        if built:
+            kernel.moments(flat, vector, results[rows])
+        else:
+            with np.errstate(all="ignore"):
+                results[rows].T[:] = flat @ vector, flat.sum(axis=1), np.vecdot(flat, flat)
+    return results
 
 
 def _checked(rows: Array, arrays: Array, voxels: int) -> Array:

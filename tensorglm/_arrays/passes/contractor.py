@@ -8,11 +8,12 @@ from math import prod
 
 import numpy as np
 
+from tensorglm._arrays.cohorts.arrays import MemoryCohort
 from tensorglm._arrays.cohorts.cohort import Cohort, RowKernel, widened
-from tensorglm._arrays.cohorts.memory import MemoryCohort
 from tensorglm._arrays.passes import compiled
 from tensorglm._limits import require_memory
 from tensorglm._multilinear import contract, expand, project, to_front
+from tensorglm._runtime import thread_map
 from tensorglm._types import Array, Shape
 
 # A widened piece of this size stays in the cache between the two products that read it. Smaller
@@ -22,6 +23,10 @@ _PIECE_VALUES = 2**19
 _ALONE_VALUES = 2**12
 # With more weighted sums than these, BLAS is the quicker.
 _FEW_COLUMNS = 8
+# Beyond this many products, single precision halves a wait. Resamples are only compared.
+_LARGE = 2**31
+_HELD_VALUES = 2**25
+_VOXELS = 2048
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class Contractor:
         A row holds the prod R projections and then, for each mode d, lefts[d]' P rights[d], where
         P is the contraction with the other factors, unfolded along d.
         """
-        lefts = self.matrices if lefts is None else self._through(lefts)
+        lefts = self._written_out if lefts is None else self._through(lefts)
         matrices = compiled.Matrices(self._through(factors), rights, lefts)
         return self.cohort.map(_Contraction(matrices))
 
@@ -65,7 +70,7 @@ class Contractor:
 
         `lefts[d]` is (R, p_d, q), one matrix for each column. By default q is p_d.
         """
-        lefts = self.matrices if lefts is None else self._through(lefts)
+        lefts = self._written_out if lefts is None else self._through(lefts)
         return self.cohort.map(_Contraction(compiled.Matrices(self._through(factors), (), lefts)))
 
     def flat(self) -> Array:
@@ -104,6 +109,10 @@ class Contractor:
             if not pairs:
                 return None
         return pairs[0] if pairs and size else None
+
+    @cached_property
+    def _written_out(self) -> list[Array] | None:
+        return None if self.matrices is None else [np.asarray(m) for m in self.matrices]
 
     def _through(self, factors: Sequence[Array]) -> list[Array]:
         if self.matrices is None:
@@ -266,3 +275,71 @@ def _weighted_sums(block: Array, weights: Array) -> Array:
 def _squared_distances(block: Array, centre: Array) -> Array:
     gaps = ((piece - centre).reshape(len(piece), -1) for _, piece in _pieces(block))
     return np.concatenate([np.einsum("nv,nv->n", gap, gap) for gap in gaps])
+
+
+def centred_sums(cohort: Cohort, weights: Array, centre: Array) -> Array:
+    """sum_i weights[i, j] (X_i - centre) for each column j, as (m, *shape)."""
+    size = prod(cohort.shape)
+    if weights.size * size < _LARGE or cohort.remote:
+        return Contractor(cohort).weighted_sums(weights) - np.multiply.outer(weights.sum(0), centre)
+    sums = np.zeros((weights.shape[1], size), np.float32)
+    unit = float(np.abs(weights).max()) or 1.0
+    # A product is quick only if it runs over many subjects, far more than a block holds.
+    for rows in _runs(cohort):
+        held = cohort.take(rows).map(partial(_single, centre=centre))
+        add = partial(_add, sums, (weights[rows].T / unit).astype(np.float32), held)
+        list(thread_map(add, range(0, size, _VOXELS)))
+    sums *= np.float32(unit)
+    return sums.reshape(-1, *cohort.shape)
+
+
+def pooled_sums(cohort: Cohort, codes: Array, own: Array, shared: Array, centre: Array) -> Array:
+    """As `centred_sums`, for the weights `own` within each pool, then for the columns `shared`.
+
+    `codes` number the subjects' pools from 0. Each subject is read once, and added to one pool.
+    """
+    count = int(codes.max()) + 1
+    sums = np.zeros((count + shared.shape[1], prod(cohort.shape)), np.float32)
+    for rows in _runs(cohort):
+        pools = np.unique(codes[rows])
+        weights = np.hstack([np.equal.outer(codes[rows], pools) * own[rows, None], shared[rows]])
+        sums[np.append(pools, np.arange(count, len(sums)))] += _sums_of(
+            cohort, rows, weights, centre
+        )
+    return sums.reshape(-1, *cohort.shape)
+
+
+def combined(weights: Array, arrays: Array) -> Array:
+    """(m, *shape), from (m, k) weights of k single-precision arrays."""
+    flat = arrays.reshape(len(arrays), -1)
+    sums = np.zeros((len(weights), flat.shape[1]), np.float32)
+    add = partial(_add, sums, weights.astype(np.float32), flat)
+    list(thread_map(add, range(0, flat.shape[1], _VOXELS)))
+    return sums.reshape(-1, *arrays.shape[1:])
+
+
+def _sums_of(cohort: Cohort, rows: Array, weights: Array, centre: Array) -> Array:
+    return cohort.take(rows).sum(partial(_product, centre=centre), weights.astype(np.float32))
+
+
+def _product(block: Array, weights: Array, centre: Array) -> Array:
+    used, sums = weights.any(axis=0), np.zeros((weights.shape[1], centre.size), np.float32)
+    sums[used] = weights[:, used].T @ _single(block, centre)
+    return sums
+
+
+def _runs(cohort: Cohort) -> list[Array]:
+    step = max(1, _HELD_VALUES // prod(cohort.shape))
+    return np.split(np.arange(len(cohort)), range(step, len(cohort), step))
+
+
+def _single(block: Array, centre: Array) -> Array:
+    gaps, centre = (
+        np.empty(block.shape, np.float32),
+        centre.astype(np.promote_types(block.dtype, "f4")),
+    )
+    return np.subtract(block, centre, out=gaps, casting="same_kind").reshape(len(block), -1)
+
+
+def _add(sums: Array, weights: Array, held: Array, first: int) -> None:
+    sums[:, first : first + _VOXELS] += weights @ held[:, first : first + _VOXELS]

@@ -1,4 +1,4 @@
-"""Inner products of the subjects' arrays: with each other, and with many arrays at once."""
+"""Inner products of the subjects' arrays, exactly or through a count sketch."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -19,15 +19,15 @@ _SLAB_VALUES = 2**26
 _PIECE_VALUES = 2**20
 
 _known: WeakKeyDictionary[Cohort, dict[bytes, Array]] = WeakKeyDictionary()
-
-
-def gram_matrix(arrays: Contractor) -> Array:
-    """(n, n): the inner products of the arrays about their plain mean. It is read-only."""
-    return bordered_gram(arrays)[:-1, :-1]
+_SKETCHED_VALUES = 2**18
+_SEED = 0x5CE7C4
 
 
 def bordered_gram(arrays: Contractor) -> Array:
-    """As `gram_matrix`, with the mean array as one more subject. It is kept with the cohort."""
+    """The inner products of the arrays about their plain mean, and then of that mean.
+
+    It is read-only, and is kept with the cohort.
+    """
     known = _known.setdefault(arrays.cohort, {})
     key = b"".join(matrix.tobytes() for matrix in arrays.matrices or ())
     if key not in known:
@@ -64,9 +64,10 @@ def _computed(arrays: Contractor) -> Array:
 def _slab(block: Array, voxels: slice, matrices: Sequence[Array] | None) -> Array:
     if matrices is None:
         return block.reshape(len(block), -1)[:, voxels]
-    stride = prod(block.shape[2:])
-    first, last = voxels.start // stride, -(-voxels.stop // stride)
-    needed = [matrices[0][:, first:last], *matrices[1:]]
+    stride, needed, first = prod(block.shape[2:]), list(matrices), 0
+    if isinstance(matrices[0], np.ndarray):
+        first = voxels.start // stride
+        needed[0] = matrices[0][:, first : -(-voxels.stop // stride)]
     inside = slice(voxels.start - first * stride, voxels.stop - first * stride)
     pieces = (piece for _, piece in widened(block, _PIECE_VALUES))
     return np.vstack([project(p, needed).reshape(len(p), -1)[:, inside] for p in pieces])
@@ -85,3 +86,28 @@ def _centred_gram(piece: Array) -> Array:
 def _products(block: Array, columns: Array) -> Array:
     pieces = widened(block, max(_PIECE_VALUES, min(columns.size, 4 * _PIECE_VALUES)))
     return np.vstack([piece.reshape(len(piece), -1) @ columns for _, piece in pieces])
+
+
+def count_sketches(cohort: Cohort, widths: Sequence[int]) -> list[Array]:
+    """Independent sketches, (n, width) each, from one pass.
+
+    Voxel v is added to column v mod width with a random sign, so neighbours never share a column.
+    """
+    rng, size = np.random.default_rng(_SEED), prod(cohort.shape)
+    signs = rng.choice(np.array([-1, 1], np.int8), (len(widths), size))
+    together = cohort.map(partial(_folded, signs=signs, widths=widths))
+    return np.split(together, np.cumsum(widths)[:-1], axis=1)
+
+
+def _folded(block: Array, signs: Array, widths: Sequence[int]) -> Array:
+    signs, result = signs.astype(float), np.zeros((len(block), sum(widths)))
+    columns = np.split(result, np.cumsum(widths)[:-1], axis=1)
+    for rows, piece in widened(block, _SKETCHED_VALUES):
+        flat = piece.reshape(len(piece), -1)
+        for own, sketch, width in zip(signs, columns, widths, strict=True):
+            layers, rest = divmod(len(own), width)
+            whole = layers * width
+            stacked = flat[:, :whole].reshape(len(flat), layers, width)
+            sketch[rows] = np.einsum("nlw,lw->nw", stacked, own[:whole].reshape(layers, width))
+            sketch[rows, :rest] += flat[:, whole:] * own[whole:]
+    return result

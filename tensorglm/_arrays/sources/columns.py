@@ -1,25 +1,31 @@
 """Cohorts given one subject at a time: a column of paths, images or arrays."""
 
 import os
-from collections.abc import Hashable
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from tensorglm._arrays.cohorts.blocks import BlockCohort
+from tensorglm._arrays.cohorts.arrays import portable
+from tensorglm._arrays.cohorts.cohort import BlockCohort
 from tensorglm._arrays.cohorts.scans import ScanCohort
-from tensorglm._arrays.cohorts.stores import portable
 from tensorglm._arrays.cohorts.workers import from_scans
 from tensorglm._arrays.io.formats import is_image, is_path, open_scan
-from tensorglm._arrays.io.grid import Grid, check_shape
-from tensorglm._arrays.io.scan import Scan, reason
-from tensorglm._arrays.sources.agreement import fitted_to, on_one_grid, refuse, shared_grid
+from tensorglm._arrays.io.grid import Grid, check_shape, commonest
+from tensorglm._arrays.io.scan import Scan, Unusable, reason
 from tensorglm._arrays.sources.source import Source
 from tensorglm._runtime import active_client, progress_bar, thread_map
 from tensorglm._types import Array
 from tensorglm.errors import InputError
+
+# A subject's header, or why it has none, as the end of a sentence.
+Header = Scan | str
+
+_MOST_NAMED = 5
 
 
 class ColumnSource(Source):
@@ -72,6 +78,17 @@ class ColumnSource(Source):
         on_disk = all(is_path(self._entries[row]) for row in self.rows)
         return from_scans(files) if on_disk and active_client() is not None else files
 
+    def doubts(self) -> list[str | None]:
+        headers = map(self._header, self.rows.tolist())
+        doubts = [each.grid.doubt if isinstance(each, Scan) else None for each in headers]
+        entries = (self._entries[row] for row in self.rows)
+        sides = [_side(os.path.basename(each)) if is_path(each) else None for each in entries]
+        if {"left", "right"} <= set(sides):
+            rarer = min("right", "left", key=sides.count)
+            mixed = f"is named for the {rarer} hemisphere, unlike the others"
+            return [mixed if s == rarer else doubt for s, doubt in zip(sides, doubts, strict=True)]
+        return doubts
+
     def name_unreadable(self) -> None:
         def attempt(scan: Scan) -> str | None:
             try:
@@ -113,6 +130,12 @@ class ColumnSource(Source):
         return grid
 
 
+def _side(name: str) -> str | None:
+    """The hemisphere in a file's name, as FreeSurfer, BIDS or Workbench writes it."""
+    found = re.search(r"(?:^|[._-])([lr])h[._]|hemi-([LR])|\.([LR])\.", name)
+    return found and ("left" if "".join(found.groups("")) in "lL" else "right")
+
+
 def is_absent(entry: Any) -> bool:
     """Whether a column's entry stands for a subject with no array."""
     if entry is None or type(entry).__name__ in ("NAType", "NaTType"):
@@ -134,3 +157,83 @@ def is_absent(entry: Any) -> bool:
     if np.ma.is_masked(entry):
         return bool(np.ma.getmaskarray(entry).all())
     return entry.dtype.kind == "f" and bool(np.isnan(entry.flat[0]) and np.isnan(entry).all())
+
+
+def shared_grid(scans: Sequence[Scan], name: str) -> Grid:
+    """A first row or column of numbers is labels if it has the same numbers in every file."""
+    for reading in scans[0].readings if len(scans) > 1 else ():
+        fitted = [fitted_to(scan, reading.grid, labelled=True) for scan in scans]
+        if any(isinstance(each, str) for each in fitted):
+            continue
+        if reading.evident:
+            return commonest([_reading_like(scan, reading.grid).grid for scan in scans])
+        if len(set(scans[0].grid.shape)) > 1 and _varied(reading.grid):
+            raise InputError(
+                f"Every file of {name!r} begins with the same row or column of numbers, "
+                "which could be labels or data. If they are labels, write them as names (such as "
+                "n1), or leave them out; if they are data, save the arrays as .npy files."
+            )
+    return commonest([scan.grid for scan in scans])
+
+
+def _varied(grid: Grid) -> bool:
+    return any(len(axis.labels or ()) > 2 for axis in grid.labels if axis)
+
+
+def _reading_like(scan: Scan, grid: Grid) -> Scan:
+    """The reading whose labels are those of `grid`, in any order."""
+    wanted = [axis and set(axis.labels or ()) for axis in grid.labels]
+    for reading in (scan, *scan.readings):
+        if [axis and set(axis.labels or ()) for axis in reading.grid.labels] == wanted:
+            return reading
+    raise Unusable("has other labels")
+
+
+def fitted_to(header: Header, grid: Grid, *, labelled: bool = False) -> Header:
+    if isinstance(header, str):
+        return header
+    try:
+        return (_reading_like(header, grid) if labelled else header).fitted_to(grid)
+    except Unusable as difference:
+        return str(difference)
+
+
+def on_one_grid(headers: Sequence[Header], grid: Grid) -> list[Header]:
+    """Each array in the grid's order. Where that order varies, one with no labels has no place."""
+    fitted = [fitted_to(header, grid) for header in headers]
+    if any(grid.axes) and any(isinstance(b, Scan) and b.grid.matched(grid)[0] for b in fitted):
+        unplaced = "has no labels, although the labels of others come in different orders"
+        return [unplaced if isinstance(b, Scan) and not any(b.grid.labels) else b for b in fitted]
+    return fitted
+
+
+def refuse(source: Source, problems: Sequence[str | None], rule: str) -> None:
+    """Name the entries that cannot be used. A cause that many share is given once."""
+    causes = defaultdict(list)
+    for position, problem in enumerate(problems):
+        if problem:
+            causes[re.sub(r"\(.*\)|[-+.e\d]*\d|'.*'", "", problem)].append(position)
+    lines = []
+    for positions in causes.values():
+        if len(positions) <= _MOST_NAMED:
+            lines += [f"  {source.label(i)} {problems[i]}" for i in positions]
+            continue
+        others = ", ".join(map(source.label, positions[1:3]))
+        lines.append(
+            f"  {source.label(positions[0])} {problems[positions[0]]}; likewise "
+            f"{len(positions) - 1:,} more, such as {others}"
+        )
+    if not lines:
+        return
+    hint = ""
+    if "does not exist" in problems:
+        hint = f" Relative paths start from {os.getcwd()}."
+    elif any("labels along" in cause for cause in causes):
+        hint = " Arrays with labels are matched by them; plain arrays are matched by position."
+    elif any("vertices of" in cause for cause in causes):
+        hint = " To pool the hemispheres on purpose, pass the values as plain arrays."
+    raise InputError(
+        f"{sum(map(len, causes.values())):,} of the {len(source):,} entries of {source.name!r} "
+        "cannot be used:\n" + "\n".join(lines) + f"\nEvery subject's array must be readable{rule}. "
+        f"Replace these, or set them to None to leave those subjects out.{hint}"
+    ) from None

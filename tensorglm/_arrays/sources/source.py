@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tensorglm._arrays.cohorts.blocks import BlockCohort, as_index
+from tensorglm._arrays.cohorts.cohort import BlockCohort, as_index
 from tensorglm._arrays.io.grid import Grid, remedy_for
 from tensorglm._arrays.io.labels import Order
 from tensorglm._types import Array, Shape
@@ -132,6 +132,10 @@ class Source(ABC):
     def label(self, position: int) -> str:
         """How messages name one subject."""
         return f"row {self.rows[position]}"
+
+    def doubts(self) -> list[str | None]:
+        """For each subject, why its header cannot be trusted about left and right."""
+        return [self.grid.doubt] * len(self)
 
     def name_unreadable(self) -> None:  # noqa: B027
         """After one file has failed, try them all, so that one error names every bad one."""
