@@ -38,7 +38,7 @@ def second_array(shape: tuple[int, ...], penalty: tg.Penalty) -> float:
 
 
 def cross_validation(family: str, n: int) -> float:
-    """Five folds of a rank-1 fit to arrays of 8 x 8."""
+    """Five folds of a rank-1 fit to arrays of 8 x 8, and the printed intervals."""
     rng = np.random.default_rng(0)
     img = rng.normal(size=(n, 8, 8))
     eta = img[:, :2, :2].sum(axis=(1, 2)) / 2
@@ -49,7 +49,8 @@ def cross_validation(family: str, n: int) -> float:
     }[family]
     response = "Surv(y, event)" if family == "cox" else "y"
     data = {"img": img, "y": y, "event": rng.random(n) < 0.8}
-    return timed(tg.glm(f"{response} ~ tucker(img, 1)", data, family).cross_validate)[0]
+    model = tg.glm(f"{response} ~ tucker(img, 1)", data, family)
+    return timed(lambda: str(model.cross_validate()))[0]
 
 
 def rows() -> Iterator[list[str]]:

@@ -1,4 +1,4 @@
-"""What a shareable file weighs and reveals, and what a replication and a cross-validation cost.
+"""What a shareable file weighs and reveals, and what a replication costs.
 
 python benchmarks/sharing.py               # every table
 python benchmarks/sharing.py files speed   # some of them
@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from common import Allocations, soop_at_8mm, soop_table, start, timed, write_table
-from replication_rates import NAMES, RESPONSES, response
 from sklearn.metrics import roc_auc_score
 
 import tensorglm as tg
@@ -124,26 +123,8 @@ def speed() -> None:
     write_table("replication-speed", [*header, "`evaluate`, s", "MB"], rows())
 
 
-def scaling() -> None:
-    def seconds(family: str, n: int) -> float:
-        study = tg.datasets.simulate(n, (6, 5), 1, signal=1.0)
-        eta = study.data["img"].reshape(n, -1) @ study.coef.ravel()
-        data = study.data | response(family, eta, np.random.default_rng(1))
-        model = tg.glm(f"{RESPONSES[family]} ~ age + tucker(img, 1)", data, family)
-        return timed(lambda: str(model.cross_validate()))[0]
-
-    def rows() -> Iterator[list[str]]:
-        for family in ("binomial", "ordinal", "cox"):
-            seconds(family, 200)
-            small, large = seconds(family, 2000), seconds(family, 20_000)
-            yield [NAMES[family], f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}"]
-
-    header = ["Response", "2,000 subjects, s", "20,000 subjects, s", "Ratio"]
-    write_table("cross-validation-scaling", header, rows())
-
-
 if __name__ == "__main__":
-    tables = {"files": files, "members": members, "speed": speed, "scaling": scaling}
+    tables = {"files": files, "members": members, "speed": speed}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
